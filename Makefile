@@ -1,0 +1,45 @@
+VENV := .venv
+BIN := $(VENV)/bin
+# The first interpreter on PATH that is new enough; `make PYTHON=...` picks another.
+PYTHON ?= $(shell for python in python3 python3.11 python3.12 python3.13 python3.14 python; do \
+	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: install demo test lint format stubs
+
+install: $(VENV)/.dev
+
+demo: $(VENV)/.demo
+	$(BIN)/offbeat demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/buf lint proto
+	$(BIN)/python proto/generate.py --check
+
+format: $(VENV)/.dev
+	$(BIN)/ruff check --fix-only --quiet .
+	$(BIN)/ruff format .
+
+stubs: $(VENV)/.dev
+	$(BIN)/python proto/generate.py
+
+$(BIN)/pip:
+	$(if $(PYTHON),,$(error Offbeat needs Python 3.11 or later, and none is on PATH))
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Offbeat and the demo's recordings into $(VENV); this takes a minute or two."
+	$(INSTALL) --editable '.[demo]'
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Offbeat and its development tools into $(VENV); this takes a minute or two."
+	$(INSTALL) --editable '.[demo,dev]'
+	@touch $@ $(VENV)/.demo

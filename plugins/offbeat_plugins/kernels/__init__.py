@@ -1,0 +1,1 @@
+"""Compiled inner loops, as functions of plain arrays. Callers check the shapes."""

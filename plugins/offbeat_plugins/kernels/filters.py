@@ -1,0 +1,50 @@
+"""Recursive filters and element-wise transforms. All work in float64 and write float32."""
+
+import numpy as np
+
+from offbeat.plugin import Array, kernel
+
+LARGEST = 1e30
+"""Outputs stop here, well inside float32, so that finite input always gives finite output."""
+
+
+@kernel
+def biquads(frames: Array, sections: Array, delays: Array, out: Array) -> None:
+    """A cascade of second-order sections in transposed direct form II, as scipy.signal.sosfilt.
+
+    frames, out: (rows, channels). sections: (sections, 6). delays: (sections, 2, channels), updated.
+    """
+    width = frames.shape[1]
+    values = np.empty(width)
+    for row in range(len(frames)):
+        for channel in range(width):
+            values[channel] = frames[row, channel]
+        for at in range(len(sections)):
+            b0, b1, b2, a1, a2 = (sections[at, 0], sections[at, 1], sections[at, 2], sections[at, 4], sections[at, 5])
+            for channel in range(width):
+                x = values[channel]
+                y = min(max(b0 * x + delays[at, 0, channel], -LARGEST), LARGEST)
+                # After silence the tail would decay into denormals, which are many times slower.
+                y = y if abs(y) > 1e-35 else 0.0
+                delays[at, 0, channel] = b1 * x - a1 * y + delays[at, 1, channel]
+                delays[at, 1, channel] = b2 * x - a2 * y
+                values[channel] = y
+        for channel in range(width):
+            out[row, channel] = values[channel]
+
+
+@kernel
+def rescale(frames: Array, centre: Array, scale: Array, out: Array) -> None:
+    """(x - centre) / scale, by channel."""
+    for row in range(len(frames)):
+        for channel in range(frames.shape[1]):
+            out[row, channel] = min(max((frames[row, channel] - centre[channel]) / scale[channel], -LARGEST), LARGEST)
+
+
+@kernel
+def logarithm(frames: Array, floors: Array, out: Array) -> None:
+    """ln(max(x, 0) + floor), by channel. A channel whose floor is 0 passes unchanged."""
+    for row in range(len(frames)):
+        for channel in range(frames.shape[1]):
+            value = np.float64(frames[row, channel])
+            out[row, channel] = np.log(max(value, 0.0) + floors[channel]) if floors[channel] > 0 else value

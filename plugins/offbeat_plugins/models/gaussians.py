@@ -1,0 +1,100 @@
+"""Fitting Gaussians that stay invertible on little, constant or collinear data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offbeat.plugin import Array
+
+_LEAST_VARIANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """Pulls a covariance toward `target` by `weight`, or by more where it rests on few frames."""
+
+    target: Array
+    weight: float
+    ridge: float
+
+    @classmethod
+    def toward_pooled(cls, groups: list[Array], weight: float, ridge: float) -> "Shrinkage":
+        """The target is the mean of the groups' covariances. `ridge` is a share of its mean variance."""
+        pooled = np.mean([covariance(frames, np.ones(len(frames)))[1] for frames in groups], axis=0)
+        width, count = len(pooled), sum(map(len, groups))
+        variance = np.trace(pooled) / width
+        # Classes that are single points have no spread at all, and get a small share of the scaled unit.
+        variance = variance if variance > 1e-12 else 1e-3
+        return cls(pooled, weight, max(max(ridge, width / (count + width)) * variance, _LEAST_VARIANCE))
+
+    def apply(self, scatter: Array, count: float) -> Array:
+        width = len(scatter)
+        weight = max(self.weight, width / (count + width))
+        return (1 - weight) * scatter + weight * self.target + self.ridge * np.eye(width)
+
+
+def covariance(frames: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean and covariance of (frames, features)."""
+    share = weights / weights.sum()
+    mean = share @ frames
+    centred = frames - mean
+    return mean, (centred * share[:, None]).T @ centred
+
+
+def precision_cholesky(covariances: Array) -> Array:
+    """Lower triangular L with L'L the inverse of each covariance, so that L (x - mean) is white."""
+    return np.tril(np.linalg.inv(np.linalg.cholesky(covariances)))
+
+
+def whiten(frames: Array, means: Array, factors: Array) -> tuple[Array, Array]:
+    """x - mean and L (x - mean), both (components, frames, features)."""
+    offsets = frames[None] - means[:, None]
+    return offsets, offsets @ factors.transpose(0, 2, 1)
+
+
+def log_normaliser(factors: Array) -> Array:
+    """The log of each Gaussian's density at its mean."""
+    return np.log(np.diagonal(factors, axis1=-2, axis2=-1)).sum(axis=-1) - factors.shape[-1] / 2 * np.log(2 * np.pi)
+
+
+def softmax(values: Array) -> tuple[Array, Array]:
+    """exp(values) normalised along the first axis, and the log of what it was divided by."""
+    top = values.max(axis=0)
+    shares = np.exp(values - top)
+    total = shares.sum(axis=0)
+    return shares / total, top + np.log(total)
+
+
+def cluster(frames: Array, clusters: int, seed: int) -> Array:
+    """(clusters, frames) memberships by k-means, with fewer clusters if the frames cannot fill them all."""
+    if clusters > 1:
+        clusters = min(clusters, len(frames) // (frames.shape[1] + 2), len(np.unique(frames, axis=0)))
+    if clusters <= 1:
+        return np.ones((1, len(frames)))
+    from sklearn.cluster import KMeans
+    from threadpoolctl import threadpool_limits
+
+    # With several threads the order of its sums, and so the model's digest, would vary.
+    with threadpool_limits(1, "openmp"):
+        labels = KMeans(clusters, n_init=2, random_state=seed).fit_predict(frames)
+    return (labels == np.unique(labels)[:, None]).astype(np.float64)
+
+
+def fit_mixture(frames: Array, components: int, shrinkage: Shrinkage, seed: int) -> tuple[Array, Array, Array]:
+    """Weights, means and precision factors of at most `components` Gaussians, by EM from k-means."""
+    memberships = cluster(frames, components, seed)
+    previous = -np.inf
+    for _ in range(50):
+        counts = memberships.sum(axis=1)
+        # A component with less than a frame to its name has starved, and goes.
+        memberships, counts = memberships[counts > 0.5], counts[counts > 0.5]
+        moments = [covariance(frames, weights) for weights in memberships]
+        weights, means = counts / counts.sum(), np.array([mean for mean, _ in moments])
+        shrunk = [shrinkage.apply(scatter, count) for (_, scatter), count in zip(moments, counts, strict=True)]
+        factors = precision_cholesky(np.array(shrunk))
+        distances = (whiten(frames, means, factors)[1] ** 2).sum(axis=2)
+        memberships, likelihood = softmax((np.log(weights) + log_normaliser(factors))[:, None] - distances / 2)
+        if len(weights) == 1 or abs(likelihood.mean() - previous) < 1e-3:
+            break
+        previous = likelihood.mean()
+    return weights, means, factors

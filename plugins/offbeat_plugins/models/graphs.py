@@ -1,0 +1,52 @@
+"""Builds ONNX graphs. It imports onnx, so import it only when exporting."""
+
+from typing import Any
+
+import numpy as np
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
+
+from offbeat.plugin import Array
+from offbeat_plugins.kernels.gaussian import FAR, NEAR
+
+# Fixed, because onnx's newest opset is often ahead of what onnxruntime loads.
+_OPSET, _IR_VERSION = 17, 9
+
+
+class Graph:
+    """A network with one input, `frames`, of shape (batch, features)."""
+
+    def __init__(self, name: str, features: int) -> None:
+        self._name, self._features = name, features
+        self._nodes: list[NodeProto] = []
+        self._constants: list[TensorProto] = []
+
+    def node(self, operator: str, *inputs: str | Array | float | list[int], **attributes: Any) -> str:
+        """Adds a node, and returns the name of its output. Inputs that are not names become constants."""
+        output = f"{operator.lower()}_{len(self._nodes)}"
+        self._nodes.append(helper.make_node(operator, [self._named(each) for each in inputs], [output], **attributes))
+        return output
+
+    def finish(self, **outputs: tuple[str, list[int]]) -> ModelProto:
+        """Each output is given as a node and its shape after the batch axis."""
+        self._nodes += [helper.make_node("Identity", [source], [name]) for name, (source, _) in outputs.items()]
+        ports = [
+            helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *shape])
+            for name, (_, shape) in {"frames": ("", [self._features]), **outputs}.items()
+        ]
+        graph = helper.make_graph(self._nodes, self._name, ports[:1], ports[1:], self._constants)
+        return helper.make_model(graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
+
+    def squared_distances(self, scaling: Array, means: Array, factors: Array) -> str:
+        """(batch, components), from the arrays that kernels.gaussian takes."""
+        scaled = self.node("Clip", self.node("Mul", self.node("Sub", "frames", scaling[0]), scaling[1]), -FAR, FAR)
+        offsets = self.node("Sub", self.node("Unsqueeze", scaled, [0]), means[:, None])
+        whitened = self.node("MatMul", offsets, factors.transpose(0, 2, 1))
+        distances = self.node("ReduceSumSquare", whitened, axes=[2], keepdims=0)
+        return self.node("Max", self.node("Transpose", distances), NEAR)
+
+    def _named(self, value: str | Array | float | list[int]) -> str:
+        if isinstance(value, str):
+            return value
+        array = np.asarray(value, np.int64 if isinstance(value, list) else np.float32)
+        self._constants.append(numpy_helper.from_array(array, f"constant_{len(self._constants)}"))
+        return self._constants[-1].name

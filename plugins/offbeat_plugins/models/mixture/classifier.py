@@ -1,0 +1,141 @@
+"""The plugin: fits the network, and runs it through the compiled kernel."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from offbeat.plugin import Array, BaseOptions, BundleError, Classifier, Field, State, TrainingData
+from offbeat_plugins.kernels.gaussian import mixture_scores
+from offbeat_plugins.models.gaussians import Shrinkage, fit_mixture
+from offbeat_plugins.models.mixture.network import Densities, Network, backpropagate
+from offbeat_plugins.scaling import centre_and_scale
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+_FLOAT32 = np.dtype(np.float32)
+_MOST_FRAMES = 20_000
+
+
+class Mixture(Classifier):
+    """Gaussian mixtures for the learned classes, ringed by complementary Gaussians for the rest (NACGMN)."""
+
+    name = "mixture"
+
+    class Options(BaseOptions):
+        components: int = Field(2, ge=1, le=64, description="Gaussians for each class, data permitting")
+        shrinkage: float = Field(0.1, ge=0, le=1, description="pull of each covariance toward the pooled one")
+        ridge: float = Field(0.001, ge=0, description="added to each variance, as a share of the pooled mean")
+        shared_unit: bool = Field(False, description="the features share a unit, so the ridge is the same for all")
+        width: float = Field(10.0, gt=1, description="a complement's covariance over its Gaussian's, at first")
+        unlearned_prior: float = Field(0.01, gt=0, lt=1, description="prior of the unlearned class, at first")
+        steps: int = Field(20, ge=0, description="steps of backpropagation after EM")
+        learning_rate: float = Field(0.002, gt=0, le=0.1, description="Adam's step size")
+        rule: Literal["calibrated", "posterior"] = Field(
+            "calibrated", description='"posterior" flags when the unlearned class is the likeliest, as in the paper'
+        )
+
+    options: Options
+
+    def fit(self, data: TrainingData) -> Mapping[str, Array]:
+        options, random = self.options, np.random.default_rng(data.seed)
+        frames, labels = data.labelled()
+        centre, scale = centre_and_scale(frames, options.shared_unit)
+        # Rounded as the kernel will round it, which matters where the offset dwarfs the spread.
+        centre = centre.astype(np.float32).astype(np.float64)
+        by_class = [
+            (random.permutation(frames[labels == label])[:_MOST_FRAMES] - centre) / scale
+            for label in range(len(self.classes))
+        ]
+        network = Network.from_densities(self._initial(by_class, data.seed))
+        network = backpropagate(network, by_class, options.steps, options.learning_rate, data.seed)
+        return {"centre": centre, "scale": scale, **network._asdict()}
+
+    def _initial(self, by_class: list[Array], seed: int) -> Densities:
+        """Equally likely classes: how long each was recorded says nothing about how often it will occur."""
+        options = self.options
+        shrinkage = Shrinkage.toward_pooled(by_class, options.shrinkage, options.ridge)
+        mixtures = [fit_mixture(frames, options.components, shrinkage, seed) for frames in by_class]
+        most = max(len(weights) for weights, _, _ in mixtures)
+        parts = []
+        for weights, means, factors in mixtures:
+            # A class with fewer components repeats some, sharing their weight, which leaves its density as it is.
+            picks = np.arange(most) % len(weights)
+            parts.append((weights[picks] / np.bincount(picks)[picks] / len(mixtures), means[picks], factors[picks]))
+        weights, means, factors = map(np.concatenate, zip(*parts, strict=True))
+        prior = options.unlearned_prior
+        return Densities((1 - prior) * weights, prior * weights, means, factors, np.full(len(weights), options.width))
+
+    def prepare(self) -> None:
+        checked, width = self.parameters.checked, self.signal.width
+        means = checked("means", None, width)
+        count = len(means)
+        self.centre, self.scale = checked("centre", width), checked("scale", width)
+        self.network = network = Network(
+            means,
+            np.tril(checked("precision_cholesky", count, width, width)),
+            checked("bias", count),
+            checked("complement_bias", count),
+            checked("widths", count),
+        )
+        diagonal = np.diagonal(network.precision_cholesky, axis1=1, axis2=2)
+        if count % len(self.classes) or min(self.scale.min(), diagonal.min(), network.widths.min() - 1) <= 0:
+            raise BundleError("the mixture's parameters do not make a density")
+        self._weights = tuple(
+            np.array(each, np.float32)
+            for each in (
+                [self.centre, 1 / self.scale],
+                network.means,
+                network.precision_cholesky,
+                [network.bias, network.complement_bias, 0.5 / network.widths],
+            )
+        )
+        self.threshold = 0.0 if self.options.rule == "posterior" else None
+
+    def step(self, frames: Array, state: State) -> tuple[Array, Array]:
+        count = len(frames)
+        posteriors, novelty = np.empty((count, len(self.classes)), _FLOAT32), np.empty(count, _FLOAT32)
+        scaling, means, factors, terms = self._weights
+        mixture_scores(frames, scaling, means, factors, terms, posteriors, novelty)
+        return posteriors, novelty
+
+    def describe(self) -> dict[str, Any]:
+        """The extracted statistical model, in the units of the frames."""
+        model = self.network.densities()
+        colouring = self.scale[:, None] * np.linalg.inv(model.precision_cholesky)
+        each = len(model.means) // len(self.classes)
+        return {
+            "features": list(self.signal.channels),
+            "unlearned_prior": float(model.complement_weights.sum()),
+            "components": [
+                {
+                    "class": self.classes[at // each],
+                    "weight": float(model.weights[at]),
+                    "complement_weight": float(model.complement_weights[at]),
+                    "width": float(model.widths[at]),
+                    "mean": (self.centre + self.scale * model.means[at]).tolist(),
+                    "covariance": (colouring[at] @ colouring[at].T).tolist(),
+                }
+                for at in range(len(model.means))
+            ],
+        }
+
+    def to_onnx(self) -> "ModelProto":
+        from offbeat_plugins.models.graphs import Graph
+
+        scaling, means, factors, (bias, complement_bias, decay) = self._weights
+        classes = len(self.classes)
+        graph = Graph(self.name, self.signal.width)
+        node = graph.node
+        distances = graph.squared_distances(scaling, means, factors)
+        learned = node("Add", node("Mul", distances, -0.5), bias)
+        by_class = node("Reshape", learned, [-1, classes, len(means) // classes])
+        by_class = node("ReduceLogSumExp", by_class, axes=[2], keepdims=0)
+        unlearned = node("Add", node("Add", node("Mul", distances, -decay), complement_bias), node("Log", distances))
+        score = node(
+            "Sub",
+            node("ReduceLogSumExp", unlearned, axes=[1], keepdims=0),
+            node("ReduceMax", by_class, axes=[1], keepdims=0),
+        )
+        return graph.finish(posteriors=(node("Softmax", by_class, axis=1), [classes]), score=(score, []))

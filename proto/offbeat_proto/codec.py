@@ -1,0 +1,72 @@
+"""Between arrays and the messages of offbeat.v1."""
+
+from dataclasses import asdict, fields
+
+import numpy as np
+
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import InputError
+from offbeat_proto.info import ModelInfo
+from offbeat_proto.v1 import inference_pb2 as pb
+from offbeat_proto.verdicts import Verdicts
+
+# On a little-endian machine these are the native types, and converting to them costs nothing.
+_FLOAT = np.dtype("<f4")
+_INT = np.dtype("<i4")
+
+
+def pack_samples(samples: Array) -> bytes:
+    return samples.astype(_FLOAT, copy=False).tobytes()
+
+
+def unpack_samples(payload: bytes, channels: int) -> Array:
+    """A read-only (samples, channels) view of the payload."""
+    count, rest = divmod(len(payload), 4 * channels)
+    if rest:
+        raise InputError(
+            f"ragged payload: {len(payload)} bytes are no whole number of samples of "
+            f"{channels} float32 values ({4 * channels} bytes each)"
+        )
+    return np.ndarray((count, channels), _FLOAT, payload)
+
+
+def pack_verdicts(verdicts: Verdicts, message: pb.Verdicts) -> None:
+    """Fills `message` in place, which saves the copy that nesting a finished message would make."""
+    message.offset = verdicts.offset
+    message.count = len(verdicts.status)
+    message.status = verdicts.status.tobytes()
+    message.label = verdicts.label.astype(_INT, copy=False).tobytes()
+    message.score = verdicts.score.astype(_FLOAT, copy=False).tobytes()
+    message.p_value = verdicts.p_value.astype(_FLOAT, copy=False).tobytes()
+    if verdicts.posteriors is not None:
+        message.posteriors = pack_samples(verdicts.posteriors)
+    if verdicts.details:
+        message.details = pack_samples(np.column_stack(list(verdicts.details.values())))
+
+
+def unpack_verdicts(message: pb.Verdicts, model: ModelInfo, query: pb.Query) -> Verdicts:
+    def floats(payload: bytes, *shape: int) -> Array:
+        return np.frombuffer(payload, _FLOAT).astype(np.float32).reshape(message.count, *shape)
+
+    return Verdicts(
+        model.classes,
+        np.frombuffer(message.status, np.uint8).copy(),
+        np.frombuffer(message.label, _INT).astype(np.int32),
+        floats(message.score),
+        floats(message.p_value),
+        message.offset,
+        floats(message.posteriors, len(model.classes)) if query.posteriors else None,
+        dict(zip(model.details, floats(message.details, len(model.details)).T, strict=True)) if query.details else None,
+    )
+
+
+def pack_info(info: ModelInfo) -> pb.ModelInfo:
+    return pb.ModelInfo(**asdict(info))
+
+
+def unpack_info(message: pb.ModelInfo) -> ModelInfo:
+    values = {field.name: getattr(message, field.name) for field in fields(ModelInfo)}
+    values.update({name: tuple(values[name]) for name in ("channels", "classes", "details")})
+    if not message.HasField("false_alarm_rate"):
+        values["false_alarm_rate"] = None
+    return ModelInfo(**values)

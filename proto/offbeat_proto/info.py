@@ -1,0 +1,80 @@
+"""What a caller needs to know about a model, and the checks of its input that both ends make."""
+
+import operator
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from offbeat_proto.arrays import Array, as_samples
+from offbeat_proto.errors import InputError
+from offbeat_proto.recording import Recording, channel_order
+
+RATE_TOLERANCE = 0.02
+"""Two rates this close count as the same: no sensor's clock is exact."""
+
+MAX_GAP = 2**32 - 1
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """The fields are those of `ModelInfo` in inference.proto, which describes them."""
+
+    name: str
+    version: int
+    digest: str
+    classifier: str
+    channels: tuple[str, ...]
+    rate: float
+    classes: tuple[str, ...]
+    false_alarm_rate: float | None
+    warmup: int
+    lag: int
+    details: tuple[str, ...]
+
+    def mismatch(self, found: str) -> InputError:
+        """The error for input of another shape or rate. `found` says what came instead."""
+        channels = f"{len(self.channels)} channel{'s' * (len(self.channels) != 1)}"
+        return InputError(f"{self.name} expects {channels} at {self.rate:g} Hz; {found}")
+
+    def check_channels(self, channels: int, source: str) -> None:
+        if channels != len(self.channels):
+            raise self.mismatch(f"{source} has {channels}")
+
+    def check_rate(self, rate: float | None, source: str) -> None:
+        if rate is not None and not same_rate(rate, self.rate):
+            raise self.mismatch(f"{source} is at {rate:g} Hz")
+
+    def arrange(self, samples: ArrayLike | Recording, source: str = "the recording") -> Array:
+        """Samples that fit the model. A Recording's rate is checked, and its channels go by name."""
+        if not isinstance(samples, Recording):
+            array = as_samples(samples, len(self.channels))
+            self.check_channels(array.shape[1], source)
+            return array
+        self.check_rate(samples.rate, source)
+        order = channel_order(samples.channels, self.channels)
+        if order is None:
+            self.check_channels(len(samples.channels), source)
+            raise self.mismatch(f"they are {', '.join(self.channels)}, and {source} has {', '.join(samples.channels)}")
+        return samples.select(order)
+
+
+def same_rate(rate: float, reference: float) -> bool:
+    return abs(rate - reference) <= RATE_TOLERANCE * reference
+
+
+def as_false_alarm_rate(rate: float) -> float:
+    try:
+        if 0 < float(rate) < 1:
+            return float(rate)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"the false-alarm rate must be above 0 and below 1 (0.05 is 5%), not {rate!r}")
+
+
+def as_gap(count: int) -> int:
+    try:
+        if 0 <= operator.index(count) <= MAX_GAP:
+            return operator.index(count)
+    except TypeError:
+        pass
+    raise InputError(f"a gap is a whole number of samples from 0 to {MAX_GAP}, not {count!r}")

@@ -1,0 +1,1 @@
+"""Stubs generated from proto/offbeat/v1 by `make stubs`."""

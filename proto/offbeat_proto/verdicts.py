@@ -1,0 +1,101 @@
+"""What a model says about each sample."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from offbeat_proto.arrays import Array
+
+
+class Status(IntEnum):
+    """What became of a sample. Only KNOWN and ANOMALY are verdicts; the values are those on the wire."""
+
+    KNOWN = 1
+    ANOMALY = 2
+    WARMING_UP = 3
+    IDLE = 4
+    BAD_SIGNAL = 5
+
+
+@dataclass(slots=True, eq=False)
+class Verdicts:
+    """One row per sample. Where there is no verdict the label is -1 and every float is NaN.
+
+    classes: the learned class names.
+    status: (n,) uint8, values of `Status`.
+    label: (n,) int32, the likeliest learned class, flagged or not.
+    score: (n,) float32; higher is stranger.
+    p_value: (n,) float32, the share of held-out known-class samples that scored at least as high.
+    offset: the number of samples that the stream had before these.
+    posteriors: (n, classes) float32, on request.
+    details: the model's further outputs by name, (n,) float32 each, on request.
+    """
+
+    classes: tuple[str, ...]
+    status: Array
+    label: Array
+    score: Array
+    p_value: Array
+    offset: int = 0
+    posteriors: Array | None = None
+    details: dict[str, Array] | None = None
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, rows: slice) -> "Verdicts":
+        if not isinstance(rows, slice):
+            raise TypeError("verdicts take a slice; for one sample, index an array such as verdicts.label")
+        return _combine([self], lambda arrays: arrays[0][rows], self.offset + rows.indices(len(self))[0])
+
+    @property
+    def anomaly(self) -> Array:
+        """(n,) bool: flagged as belonging to no learned class."""
+        return self.status == Status.ANOMALY
+
+    @property
+    def names(self) -> Array:
+        """(n,) str: the name of `label`, or "" where there is no verdict."""
+        return np.array([*self.classes, ""])[self.label]
+
+    @staticmethod
+    def concatenate(parts: Sequence["Verdicts"]) -> "Verdicts":
+        """Joins consecutive verdicts of one stream."""
+        if not parts:
+            raise ValueError("there are no verdicts to join")
+        return parts[0] if len(parts) == 1 else _combine(parts, np.concatenate, parts[0].offset)
+
+    @staticmethod
+    def lost(
+        classes: tuple[str, ...], offset: int, count: int, posteriors: bool, details: Sequence[str] | None
+    ) -> "Verdicts":
+        """BAD_SIGNAL for a declared gap, as read-only views that take no memory however long it is."""
+        nothing = np.broadcast_to(np.float32("nan"), count)
+        return Verdicts(
+            classes,
+            np.broadcast_to(np.uint8(Status.BAD_SIGNAL), count),
+            np.broadcast_to(np.int32(-1), count),
+            nothing,
+            nothing,
+            offset,
+            np.broadcast_to(np.float32("nan"), (count, len(classes))) if posteriors else None,
+            None if details is None else dict.fromkeys(details, nothing),
+        )
+
+
+def _combine(parts: Sequence[Verdicts], join: Callable[[list[Array]], Array], offset: int) -> Verdicts:
+    first = parts[0]
+    posteriors = [part.posteriors for part in parts if part.posteriors is not None]
+    details = [part.details for part in parts if part.details is not None]
+    return Verdicts(
+        first.classes,
+        join([part.status for part in parts]),
+        join([part.label for part in parts]),
+        join([part.score for part in parts]),
+        join([part.p_value for part in parts]),
+        offset,
+        join(posteriors) if len(posteriors) == len(parts) else None,
+        {name: join([each[name] for each in details]) for name in details[0]} if len(details) == len(parts) else None,
+    )

@@ -1,0 +1,82 @@
+"""From novelty scores to p-values, by rank among the scores of held-out known-class frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offbeat.plugin import Array, BundleError, Parameters, kernel
+
+_RANKS = 1024
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The held-out score distribution.
+
+    table: (2, m + 1) float32. Row 0 holds m scores in rising order, then the scale of the tail.
+        Row 1 holds the p-value of each, (1 + scores at least as high) / (1 + n), then 1 / (1 + n).
+    """
+
+    table: Array
+
+    @classmethod
+    def from_scores(cls, scores: Array) -> "Calibration":
+        """Keeps every score of a small sample. A large one is thinned to within 1.5% of each p-value."""
+        ordered = np.sort(np.clip(scores, -1e37, 1e37).astype(np.float32))
+        count = len(ordered)
+        kept = ordered
+        if count > _RANKS:
+            kept = ordered[count - np.geomspace(1, count, _RANKS).round().astype(int)]
+        kept = np.unique(kept)
+        at_least = count - np.searchsorted(ordered, kept)
+        top = ordered[-max(3, count // 20) :].astype(np.float64)
+        tail = max(top.mean() - top[0], 1e-6 * abs(top[-1]), 1e-30)
+        exact = np.append(1 + at_least, 1) / (1 + count)
+        # Rounded down, so that `p_value <= rate` comes out the same in single and double precision.
+        p_values = exact.astype(np.float32)
+        p_values[p_values > exact] = np.nextafter(p_values[p_values > exact], np.float32(0))
+        return cls(np.array([np.append(kept, tail), p_values], dtype=np.float32))
+
+    @classmethod
+    def from_parameters(cls, parameters: Parameters) -> "Calibration":
+        table = parameters.checked("table", 2, None, dtype=np.float32)
+        scores, p_values = table
+        if not (
+            len(scores) > 1
+            and scores[-1] > 0
+            and (scores[1:-1] > scores[:-2]).all()
+            and (np.diff(p_values, prepend=1, append=0) <= 0).all()
+        ):
+            raise BundleError("its calibration table is out of order")
+        return cls(table)
+
+    def parameters(self) -> Parameters:
+        return Parameters(table=self.table)
+
+    def threshold(self, false_alarm_rate: float) -> float:
+        """The score above which a sample's p-value is at most the rate."""
+        scores, p_values = self.table.astype(np.float64)
+        if false_alarm_rate >= p_values[-1]:
+            return float(scores[np.flatnonzero(p_values > false_alarm_rate)[-1]])
+        return float(scores[-2] + 2 * scores[-1] * (np.sqrt(p_values[-1] / false_alarm_rate) - 1))
+
+
+@kernel
+def p_value(table: Array, score: float) -> float:
+    """The p-value of the lowest table score that is at least `score`.
+
+    Rank alone could never go below 1 / (1 + n), so a model trained on little data would flag nothing,
+    however strange. Beyond the highest score the p-value therefore falls off as a heavy Pareto tail:
+    p = (1 + excess / (2 scale))^-2 / (1 + n).
+    """
+    last = table.shape[1] - 2
+    if score > table[0, last]:
+        growth = 1.0 + (np.float64(score) - table[0, last]) / (2.0 * table[0, last + 1])
+        return np.float32(table[1, last + 1] / (growth * growth))  # type: ignore[return-value]
+    # The steps are chosen by arithmetic, as the branches of a plain bisection cannot be predicted.
+    low, length = 0, last + 1
+    while length > 1:
+        half = length >> 1
+        low += half * (table[0, low + half - 1] < score)
+        length -= half
+    return table[1, low]

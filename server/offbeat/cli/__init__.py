@@ -1,0 +1,38 @@
+"""The `offbeat` command. Each subcommand has a module of its own."""
+
+import logging
+import os
+import sys
+import warnings
+
+import typer
+
+from offbeat.cli import demo, export, inspect, plugins, predict, serve, train
+from offbeat.cli.console import Warnings, say
+from offbeat_proto.errors import OffbeatError, OffbeatWarning
+
+app = typer.Typer(
+    help="Classifies live sensor streams and flags, sample by sample, what it was never taught.",
+    no_args_is_help=True,
+    add_completion=False,
+    # Its tracebacks can show local variables, and so signal values.
+    pretty_exceptions_enable=False,
+)
+for command in (demo.demo, train.train, predict.predict, serve.serve, inspect.inspect, export.export, plugins.plugins):
+    app.command()(command)
+
+
+def main() -> None:
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", OffbeatWarning)
+            warnings.showwarning = Warnings().show
+            app(prog_name="offbeat")
+    except OffbeatError as error:
+        say("error", str(error), "bold red")
+        sys.exit(1)
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -1,0 +1,48 @@
+"""Terminal output. Names come from users' files, so nothing here is read as markup."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+from offbeat import training
+
+out = Console(markup=False, highlight=False, emoji=False)
+err = Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+def plain(text: str) -> str:
+    """With control characters written out, so that they cannot drive the terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def say(kind: str, message: str, style: str) -> None:
+    err.print(Text.assemble((f"{kind}: ", style), plain(message)), soft_wrap=True)
+
+
+class Warnings:
+    """Prints warnings as single lines, and stops repeating one that holds for file after file."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+
+    def show(self, message: Warning | str, *_: object, **__: object) -> None:
+        gist = str(message).partition(": ")[2] or str(message)
+        self._counts[gist] += 1
+        if self._counts[gist] <= 2:
+            more = " (and so for any further files)" if self._counts[gist] == 2 else ""
+            say("warning", f"{message}{more}", "yellow")
+
+
+@contextlib.contextmanager
+def progress_bar(visible: bool = True) -> Iterator[training.Progress]:
+    """A bar on standard error, if that is a terminal."""
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(
+        *columns, console=err, transient=True, disable=not (visible and err.is_terminal), redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda doing, done, total: bar.update(task, description=doing, completed=done, total=total)

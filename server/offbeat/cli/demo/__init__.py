@@ -1,0 +1,63 @@
+"""`offbeat demo`: the whole path, from recordings to verdicts over gRPC."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import offbeat_client
+from offbeat import scoring
+from offbeat.cli.console import out, progress_bar
+from offbeat.cli.demo import data, timeline
+from offbeat.serving.process import spawn
+from offbeat.training import train
+from offbeat_proto import Recording, Verdicts
+
+_FALSE_ALARM_RATE = 0.05
+_CHUNK_SECONDS = 0.2
+
+
+def demo() -> None:
+    """Train on real recordings, start a server, and stream an unseen person through it."""
+    study = data.smartwatch() or data.simulated()
+    out.print(study.about)
+    with progress_bar() as report:
+        model = train("activity", study.training, false_alarm_rate=_FALSE_ALARM_RATE, progress=report)
+    groups = len({each.group for each in study.training})
+    out.print(f"\nTrained on {groups} people: {', '.join(model.classes)}.")
+    out.print(f"Never taught: {', '.join(study.unlearned)}.")
+
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(Path(folder, "exercises.offbeat"))
+        with spawn(Path(folder)) as server, offbeat_client.connect(server.address) as client:
+            shown, *_ = study.unseen
+            out.print(f"A server is up on {server.address}. Streaming {shown}, whom it has never seen:\n")
+            results: dict[str, list[tuple[Verdicts, Recording]]] = {}
+            started = time.perf_counter()
+            for person, recordings in study.unseen.items():
+                results[person] = [(_stream(client, each), each) for each in recordings]
+            seconds = time.perf_counter() - started
+
+    out.print(timeline.draw(results[shown], out.width, out.encoding.startswith("utf")))
+    warmup = model.info.warmup
+    rates = {person: _measure(each, warmup) for person, each in results.items()}
+    rates["all of them"] = _measure([pair for each in results.values() for pair in each], warmup)
+    out.print(timeline.rates_table(rates, _FALSE_ALARM_RATE))
+    samples = sum(len(recording) for each in results.values() for _, recording in each)
+    out.print(
+        f"{samples:,} samples ({samples / model.rate / 60:.0f} minutes) went over gRPC in {seconds:.1f} s, "
+        f"in chunks of {_CHUNK_SECONDS} s. "
+        f"The first {warmup / model.rate:.1f} s of each set, the warm-up, is not scored."
+    )
+
+
+def _stream(client: offbeat_client.Client, recording: Recording) -> Verdicts:
+    rows = round(_CHUNK_SECONDS * recording.rate)
+    with client.stream("exercises", rate=recording.rate) as stream:
+        chunks = (recording.samples[at : at + rows] for at in range(0, len(recording), rows))
+        return Verdicts.concatenate([stream.push(chunk) for chunk in chunks])
+
+
+def _measure(results: list[tuple[Verdicts, Recording]], warmup: int) -> scoring.Rates:
+    return scoring.measure((verdicts[warmup:], np.array(each.sample_labels()[warmup:])) for verdicts, each in results)

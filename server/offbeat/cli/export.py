@@ -1,0 +1,27 @@
+"""`offbeat export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from offbeat.cli import options
+from offbeat.cli.console import out, plain
+from offbeat.export import export_onnx
+from offbeat.model import load
+
+
+def export(
+    bundle: options.BundlePath,
+    target: Annotated[Path | None, Option("--out", metavar="FILE", help="Else NAME.onnx beside the bundle.")] = None,
+) -> None:
+    """Write a model's feedforward network as ONNX."""
+    model = load(bundle)
+    target = target or bundle.with_suffix(".onnx")
+    options.check_target(target, [bundle])
+    left_out = export_onnx(model, target)
+    out.print(
+        plain(f"wrote {target}: from {model.pipeline.front.output.width} features to posteriors and a score"),
+        soft_wrap=True,
+    )
+    out.print(f"left out: {', '.join(left_out)}", soft_wrap=True)

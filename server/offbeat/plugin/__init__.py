@@ -1,0 +1,40 @@
+"""The plugin contract: all that a stage, a classifier or a recipe needs from Offbeat.
+
+A plugin is a module, named in the entry-point group `offbeat`, with one or more of these functions:
+
+    @hookimpl
+    def offbeat_classifiers():
+        return [MyClassifier]
+
+and likewise `offbeat_stages` and `offbeat_recipes`. `offbeat.testing` checks what they return.
+"""
+
+from pydantic import Field
+
+from offbeat.plugin.data import UNLABELLED, Frames, Parameters, Scores, Segment, Signal, State, TrainingData
+from offbeat.plugin.hooks import hookimpl
+from offbeat.plugin.jit import kernel
+from offbeat.plugin.steps import BaseOptions, Classifier, Stage
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import BundleError, RecipeError, TrainingError
+
+__all__ = [
+    "UNLABELLED",
+    "Array",
+    "BaseOptions",
+    "BundleError",
+    "Classifier",
+    "Field",
+    "Frames",
+    "Parameters",
+    "RecipeError",
+    "Scores",
+    "Segment",
+    "Signal",
+    "Stage",
+    "State",
+    "TrainingData",
+    "TrainingError",
+    "hookimpl",
+    "kernel",
+]

@@ -1,0 +1,132 @@
+"""The values that pass between the pipeline and its plugins."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import BundleError, RecipeError
+
+UNLABELLED = -1
+MAX_SPAN = 2**20
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What flows into a step: `rate` rows a second, with one named column for each channel."""
+
+    rate: float
+    channels: tuple[str, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.channels)
+
+    def rows(self, seconds: float) -> int:
+        """The nearest whole number of rows, and at least one."""
+        if seconds * self.rate > MAX_SPAN:
+            raise RecipeError(
+                f"{seconds:g} s at {self.rate:g} Hz is more than {MAX_SPAN} samples; times are in seconds"
+            )
+        return max(1, round(seconds * self.rate))
+
+
+class State(dict[str, Array]):
+    """All that one step remembers of one stream: the arrays from its `start`, and a count.
+
+    Change the arrays in place, and keep them finite. A checkpoint can set them to any finite values,
+    so never use one as an index: derive ring positions from `seen`.
+    """
+
+    __slots__ = ("seen",)
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        super().__init__({name: np.array(array, order="C") for name, array in arrays.items()})
+        self.seen = 0
+        """Rows given to `step` before the current call. The pipeline keeps it."""
+
+    def restart(self, arrays: Mapping[str, Array]) -> None:
+        for name, array in arrays.items():
+            self[name][...] = array
+        self.seen = 0
+
+
+class Parameters(dict[str, Array]):
+    """The read-only arrays that a step's `fit` returned."""
+
+    def __missing__(self, name: str) -> Array:
+        raise BundleError(f"the array {name!r} is missing")
+
+    def checked(self, name: str, *shape: int | None, dtype: type = np.float64) -> Array:
+        """The named array as a kernel can safely take it. None in `shape` stands for any length but 0."""
+        array = self[name]
+        if array.ndim != len(shape) or any(
+            found == 0 if wanted is None else found != wanted for found, wanted in zip(array.shape, shape, strict=True)
+        ):
+            raise BundleError(f"the array {name!r} has shape {array.shape}, where {shape} is needed")
+        if not np.isfinite(array).all():
+            raise BundleError(f"the array {name!r} is not finite")
+        return np.array(array, dtype=dtype, order="C")
+
+
+class Frames(NamedTuple):
+    """A stage's output, where a bare array of one frame per input row does not do.
+
+    values: (frames, output channels).
+    rows: (frames,) for each frame, the row of this call's input that completed it, in order.
+    idle: (frames,) bool, true where the signal is below an activity gate.
+    """
+
+    values: Array
+    rows: Array | None = None
+    idle: Array | None = None
+
+
+class Scores(NamedTuple):
+    """A classifier's output. A plain `(posteriors, novelty)` does as well.
+
+    posteriors: (frames, classes), each row summing to 1.
+    novelty: (frames,), on any scale on which higher is stranger.
+    details: (frames, len(classifier.details)).
+    """
+
+    posteriors: Array
+    novelty: Array
+    details: Array | None = None
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Consecutive training frames of one recording, with no bad, idle or held-out frame among them.
+
+    frames: (frames, channels) float32.
+    labels: (frames,) indices into the classes, or UNLABELLED.
+    """
+
+    frames: Array
+    labels: Array
+    group: str
+    environment: str | None = None
+
+
+class TrainingData:
+    """What `fit` learns from: the training recordings as they come out of the stages before."""
+
+    def __init__(self, segments: Callable[[], list[Segment]], classes: tuple[str, ...], seed: int) -> None:
+        self._segments = segments
+        self.classes = classes
+        self.seed = seed
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        """Computed on first use, so a stage that needs no data costs no pass over it."""
+        return self._segments()
+
+    def labelled(self) -> tuple[Array, Array]:
+        """All labelled frames as float64, and their labels. A classifier gets some of every class."""
+        frames = np.concatenate([each.frames[each.labels != UNLABELLED] for each in self.segments])
+        labels = np.concatenate([each.labels[each.labels != UNLABELLED] for each in self.segments])
+        return frames.astype(np.float64), labels

@@ -1,0 +1,106 @@
+"""The two kinds of step in a pipeline: stages and classifiers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict
+
+from offbeat.plugin.data import Frames, Parameters, Scores, Signal, State, TrainingData
+from offbeat_proto.arrays import Array
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+
+class BaseOptions(BaseModel):
+    """The base of a step's options. Give times in seconds, so that a recipe fits any rate."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Step(ABC):
+    """What stages and classifiers share.
+
+    A step is built, given its parameters, and from then on never changes: one object serves every
+    stream, from any thread. Whatever a stream must remember goes in its `State`.
+
+    Its `step` method gets a C-ordered float32 array (rows, channels) that is finite and not empty,
+    and must neither change nor keep it. The pipeline deals with bad samples.
+    """
+
+    name: ClassVar[str]
+    """How recipes and bundles refer to it."""
+
+    Options: ClassVar[type[BaseOptions]] = BaseOptions
+
+    warmup = 0
+    """Outputs for this many first input rows are not to be trusted, and the pipeline drops them."""
+
+    def __init__(self, options: Any, signal: Signal) -> None:
+        self.options = options
+        self.signal = signal
+        self.parameters = Parameters()
+
+    def fit(self, data: TrainingData) -> Mapping[str, Array]:
+        """Learns, and returns all that it learned as numeric arrays, which the bundle stores."""
+        return {}
+
+    def prepare(self) -> None:  # noqa: B027
+        """Runs once `self.parameters` is set, from `fit` or from a bundle: check and precompute here."""
+
+    def start(self) -> Mapping[str, Array]:
+        """The state of a fresh stream. Its shapes and types hold for good."""
+        return {}
+
+    @abstractmethod
+    def step(self, frames: Array, state: State) -> object:
+        """Takes the next rows of one stream."""
+
+    def describe(self) -> dict[str, Any]:
+        """What was learned, as JSON-ready values, for `offbeat inspect --parameters`."""
+        return {name: array.tolist() for name, array in self.parameters.items()}
+
+
+class Stage(Step):
+    """A causal transform of the signal."""
+
+    def output(self) -> Signal:
+        """The rate and channels of its frames. Asked after `prepare`."""
+        return self.signal
+
+    @abstractmethod
+    def step(self, frames: Array, state: State) -> Array | Frames:
+        """Transforms the next rows of a stream. Finite input must give finite output."""
+
+
+class Classifier(Step):
+    """Turns frames into class posteriors and a novelty score."""
+
+    details: tuple[str, ...] = ()
+    """Names of further outputs for each frame, such as a decoded state."""
+
+    lag = 0
+    """For a smoother: by how many frames its output trails the frame that it describes."""
+
+    threshold: float | None = None
+    """A rule of its own: a novelty above this is flagged, unless a stream asks for a false-alarm rate."""
+
+    def __init__(self, options: Any, signal: Signal, classes: tuple[str, ...]) -> None:
+        super().__init__(options, signal)
+        self.classes = classes
+
+    @abstractmethod
+    def step(self, frames: Array, state: State) -> Scores | tuple[Array, Array]:
+        """Scores the next frames of a stream."""
+
+    def skip(self, count: int, state: State) -> None:
+        """`count` frames passed without evidence, being bad or idle. By default the stream starts anew.
+
+        Skipping in two calls must equal skipping in one, and `count` can be in the billions.
+        """
+        state.restart(self.start())
+
+    def to_onnx(self) -> "ModelProto | None":
+        """Its feedforward part, with the input `frames`, or None if it has none to export."""
+        return None

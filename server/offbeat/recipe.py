@@ -1,0 +1,108 @@
+"""Recipes: TOML files that name the stages, the classifier and their options."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from offbeat.plugin import BaseOptions
+from offbeat.validation import validate
+from offbeat_proto.errors import InputError, RecipeError
+from offbeat_proto.text import decode
+
+FORMAT = 1
+
+
+class SignalOptions(BaseOptions):
+    """What counts as bad signal beyond NaN and infinity, and what follows it."""
+
+    bridge: float = Field(default=0.05, ge=0)
+    """The stages carry on over bad samples for this long, and at least one sample, on the last good one."""
+    flat: float | None = Field(default=None, gt=0)
+    """A signal that has not changed for this long is bad."""
+    flat_channels: Literal["any", "all"] = "any"
+    clip: tuple[float, float] | None = None
+    """A sample at or beyond either limit is bad."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.clip and self.clip[0] >= self.clip[1]:
+            raise ValueError("clip is [lowest, highest]")
+        return self
+
+
+class TrainingOptions(BaseOptions):
+    settle: float = Field(default=0.0, ge=0)
+    """Samples this soon after a change of label count as unlabelled."""
+    folds: int = Field(default=10, ge=2, le=100)
+    """At most this many refits for calibration; with more groups, several are held out together."""
+
+
+class StepTable(BaseOptions):
+    """A stage or a classifier: its name, and beside it options that only its plugin can check."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+
+class ModelTable(BaseOptions):
+    """A classifier's options, and the stages to use with it in place of the recipe's."""
+
+    model_config = ConfigDict(extra="allow")
+    stages: tuple[StepTable, ...] | None = None
+
+
+class Plan(BaseOptions):
+    """A recipe narrowed down to one classifier. A bundle stores this, with every default written out."""
+
+    name: str
+    signal: SignalOptions = SignalOptions()
+    training: TrainingOptions = TrainingOptions()
+    stages: tuple[StepTable, ...] = ()
+    classifier: StepTable
+
+
+class Recipe(BaseOptions):
+    format: Literal[1] = 1
+    description: str = ""
+    model: str | None = None
+    """The default classifier. It can be left out where there is only one section in `models`."""
+    signal: SignalOptions = SignalOptions()
+    training: TrainingOptions = TrainingOptions()
+    stages: tuple[StepTable, ...] = ()
+    models: dict[str, ModelTable] = Field(default_factory=dict)
+
+    def plan(self, name: str, model: str | None = None) -> Plan:
+        model = model or self.model or (next(iter(self.models)) if len(self.models) == 1 else None)
+        if model is None:
+            raise RecipeError(f'recipe {name} names no classifier; add a line such as model = "mixture"')
+        section = self.models.get(model, ModelTable())
+        options = section.model_extra or {}
+        if "name" in options:
+            raise RecipeError(f"recipe {name}: unknown key 'models.{model}.name'; the heading names the model")
+        return Plan(
+            name=name,
+            signal=self.signal,
+            training=self.training,
+            stages=self.stages if section.stages is None else section.stages,
+            classifier=StepTable(name=model, **options),
+        )
+
+
+def read_recipe(path: Path) -> Recipe:
+    try:
+        values = tomllib.loads(decode(path.read_bytes(), path))
+    except OSError as error:
+        raise RecipeError(f"cannot read the recipe {path}: {error.strerror}") from None
+    except tomllib.TOMLDecodeError as error:
+        raise RecipeError(f"recipe {path} is not valid TOML: {error}") from None
+    except InputError as error:
+        raise RecipeError(str(error)) from None
+    if isinstance(values.get("format"), int) and values["format"] > FORMAT:
+        raise RecipeError(f"recipe {path} has format {values['format']}; upgrade Offbeat to read it")
+    return validate(Recipe, values, f"recipe {path.stem}", RecipeError)

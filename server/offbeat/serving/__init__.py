@@ -1,0 +1,1 @@
+"""The gRPC server. Only `servicer` and `server` know of the transport."""

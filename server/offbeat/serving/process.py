@@ -1,0 +1,52 @@
+"""Runs `offbeat serve` as a child process, for the demo, tests and benchmarks."""
+
+import contextlib
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from offbeat_proto.errors import ServerError
+
+_READY = re.compile(r"ready: gRPC on (\S+), metrics on (\S+)")
+
+
+@dataclass(frozen=True)
+class ServerProcess:
+    process: subprocess.Popen[str]
+    address: str
+    metrics_url: str
+    _log: IO[str]
+
+    def log(self) -> str:
+        """All that it has written to standard error."""
+        self._log.seek(0)
+        return self._log.read()
+
+
+@contextlib.contextmanager
+def spawn(folder: Path, listen: str = "127.0.0.1:0") -> Iterator[ServerProcess]:
+    """Returns once the server is ready, and stops it afterwards. Its ports are free ones on loopback."""
+    # -P keeps a folder named offbeat in the working directory from standing in for the package.
+    command = [sys.executable, "-P", "-m", "offbeat", "serve", str(folder), "--listen", listen]
+    command += ["--metrics-listen", "127.0.0.1:0"]
+    with (
+        tempfile.TemporaryFile("a+", encoding="utf-8", errors="replace") as log,
+        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log, text=True) as process,
+    ):
+        try:
+            ready = next(filter(None, map(_READY.match, process.stdout or ())), None)
+            if ready is None:
+                log.seek(0)
+                raise ServerError(f"the server did not start: {log.read().strip()}")
+            yield ServerProcess(process, ready[1], ready[2], log)
+        finally:
+            process.terminate()
+            try:
+                process.wait(15)
+            except subprocess.TimeoutExpired:
+                process.kill()

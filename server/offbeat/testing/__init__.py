@@ -1,0 +1,24 @@
+"""Checks that a plugin keeps the stream contract.
+
+    from offbeat.testing import check_classifier
+
+    def test_my_model():
+        check_classifier(MyModel)
+
+To see each law as a test of its own, run the functions in `LAWS` on a model from `train_classifier` or
+`train_stage`. They raise `ContractError`, and need no test framework.
+"""
+
+from offbeat.testing.harness import check_classifier, check_model, check_stage, train_classifier, train_stage
+from offbeat.testing.laws import LAWS, ContractError, assert_same_verdicts
+
+__all__ = [
+    "LAWS",
+    "ContractError",
+    "assert_same_verdicts",
+    "check_classifier",
+    "check_model",
+    "check_stage",
+    "train_classifier",
+    "train_stage",
+]

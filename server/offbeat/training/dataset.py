@@ -1,0 +1,87 @@
+"""Checks that recordings belong together, and gives them one channel order and one list of classes."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from offbeat.pipeline.front import runs
+from offbeat.plugin import UNLABELLED, Array, Signal
+from offbeat_proto import Recording
+from offbeat_proto.errors import InputError, TrainingError
+from offbeat_proto.info import same_rate
+from offbeat_proto.recording import channel_order
+
+MAX_CLASSES = 1000
+
+
+@dataclass(frozen=True)
+class Example:
+    """A recording made ready. labels: (samples,) indices into the classes, or UNLABELLED."""
+
+    samples: Array
+    labels: Array
+    group: str
+    environment: str | None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    signal: Signal
+    classes: tuple[str, ...]
+    examples: list[Example]
+
+
+def gather(recordings: Recording | Iterable[Recording], settle: float) -> Dataset:
+    given = [recordings] if isinstance(recordings, Recording) else list(recordings)
+    if not all(isinstance(each, Recording) for each in given):
+        raise InputError("training takes Recording objects: wrap each array as Recording(samples, rate, labels)")
+    if not any(len(each) for each in given):
+        raise TrainingError("there are no samples to train on")
+    signal = Signal(given[0].rate, given[0].channels)
+    names = {str(name) for each in given for name in np.unique(each.sample_labels())} - {""}
+    if not names:
+        raise TrainingError('no sample has a label; for "all normal", give none at all')
+    if len(names) > MAX_CLASSES:
+        raise TrainingError(f"there are {len(names)} different labels: are they measurements rather than classes?")
+    classes = tuple(sorted(names, key=natural_order))
+    examples = [
+        Example(
+            each.select(check_alike(each, f"recording {number}", given[0], "the first")),
+            _indices(each.sample_labels(), classes, signal.rows(settle) if settle else 0),
+            f"recording {number}" if each.group is None else each.group,
+            each.environment,
+        )
+        for number, each in enumerate(given, 1)
+        if len(each)
+    ]
+    return Dataset(signal, classes, examples)
+
+
+def natural_order(name: str) -> tuple[list[tuple[int, str]], str]:
+    """A sort key that puts "class 2" before "class 10"."""
+    parts = re.split(r"([0-9]+)", name)
+    return [(len(part.lstrip("0")), part.lstrip("0")) if at % 2 else (0, part) for at, part in enumerate(parts)], name
+
+
+def check_alike(recording: Recording, name: str, first: Recording, first_name: str) -> list[int]:
+    """Where the first recording's channels stand in another, which must have them all and its rate."""
+    if not same_rate(recording.rate, first.rate):
+        raise InputError(f"{name} is at {recording.rate:g} Hz, but {first_name} is at {first.rate:g} Hz")
+    if len(recording.channels) != len(first.channels):
+        raise InputError(f"{name} has {len(recording.channels)} channels, but {first_name} has {len(first.channels)}")
+    order = channel_order(recording.channels, first.channels)
+    if order is None:
+        raise InputError(
+            f"{name} has the channels {', '.join(recording.channels)}, but {first_name} has {', '.join(first.channels)}"
+        )
+    return order
+
+
+def _indices(labels: Array, classes: tuple[str, ...], settle: int) -> Array:
+    index = {name: number for number, name in enumerate(classes)}
+    indices = np.full(len(labels), UNLABELLED, np.int32)
+    for start, stop in runs(labels):
+        indices[start + (settle if start else 0) : stop] = index.get(str(labels[start]), UNLABELLED)
+    return indices

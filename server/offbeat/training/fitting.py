@@ -1,0 +1,100 @@
+"""Fits a plan's steps in turn, each on what the streaming code makes of the recordings before it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from offbeat import assembly
+from offbeat.pipeline.front import BLOCK, Front, FrontStream, runs
+from offbeat.pipeline.screen import Screen
+from offbeat.plugin import UNLABELLED, Array, Classifier, Parameters, Segment, TrainingData
+from offbeat.plugin.steps import Step
+from offbeat.recipe import Plan
+from offbeat.registry import Registry
+from offbeat.training.dataset import Dataset, Example
+from offbeat_proto.errors import PluginError, TrainingError
+
+
+class NoFramesError(TrainingError):
+    """No labelled sample led to a frame."""
+
+
+def fit(
+    plan: Plan, dataset: Dataset, registry: Registry, seed: int, masks: Sequence[Array] | None = None
+) -> tuple[Front, Classifier]:
+    """Learns from the samples where `masks` is true, or from all.
+
+    The classifier gets only the classes that have frames, so its list can be shorter than the dataset's.
+    """
+    front = Front(Screen(plan.signal, dataset.signal))
+    for table in plan.stages:
+        stage = assembly.new_stage(table, front.output, registry)
+        _learn(stage, TrainingData(partial(_segments, front, dataset, masks), dataset.classes, seed))
+        front = Front(front.screen, [*front.stages, stage])
+
+    segments = _segments(front, dataset, masks)
+    present = np.setdiff1d(np.concatenate([each.labels for each in segments]), [UNLABELLED])
+    # The extra last entry is where UNLABELLED, being -1, looks itself up.
+    renumbered = np.full(len(dataset.classes) + 1, UNLABELLED, np.int32)
+    renumbered[present] = np.arange(len(present))
+    segments = [replace(each, labels=renumbered[each.labels]) for each in segments]
+    classes = tuple(dataset.classes[label] for label in present)
+    classifier = assembly.new_classifier(plan.classifier, front.output, classes, registry)
+    _learn(classifier, TrainingData(lambda: segments, classes, seed))
+    return front, classifier
+
+
+def _learn(step: Step, data: TrainingData) -> None:
+    parameters = Parameters()
+    for name, value in step.fit(data).items():
+        array = parameters[name] = np.array(value, order="C")
+        if array.dtype.kind not in "biuf" or not name.replace(".", "_").isidentifier():
+            raise PluginError(f"{step.name} must learn numeric arrays with plain names, which {name!r} is not")
+        if np.isnan(array).any():
+            raise TrainingError(f"training {step.name} gave NaN in {name!r}")
+        array.flags.writeable = False
+    assembly.prepare(step, parameters)
+
+
+def _segments(front: Front, dataset: Dataset, masks: Sequence[Array] | None) -> list[Segment]:
+    segments = []
+    for number, example in enumerate(dataset.examples):
+        mask = np.ones(len(example.samples), bool) if masks is None else masks[number]
+        if not mask.any():
+            continue
+        for frames, at in _stretches(front, example):
+            segments += [
+                Segment(frames[start:stop], example.labels[at[start:stop]], example.group, example.environment)
+                for start, stop in runs(mask[at])
+                if mask[at[start]]
+            ]
+    if not any((each.labels != UNLABELLED).any() for each in segments):
+        longest = max(len(each.samples) for each in dataset.examples) / dataset.signal.rate
+        needed = sum((stage.warmup + 1) / stage.signal.rate for stage in front.stages)
+        raise NoFramesError(
+            f"the recordings are too short: the longest has {longest:.3g} s, and the recipe needs {needed:.3g} s "
+            "for its first frame; check the rate, or shorten the window"
+            if longest < needed
+            else "no labelled sample is left to train on: all are bad signal (NaN, flat or clipped), "
+            "idle, or too soon after the start or a change of label"
+        )
+    return segments
+
+
+def _stretches(front: Front, example: Example) -> Iterator[tuple[Array, Array]]:
+    """Each unbroken run of frames, with the sample that completed each frame."""
+    stream = FrontStream(front)
+    frames: list[Array] = []
+    places: list[Array] = []
+    for at in range(0, len(example.samples), BLOCK):
+        for _, start, _, values, rows, missed in stream.push(example.samples[at : at + BLOCK]):
+            if missed and frames:
+                yield np.concatenate(frames), np.concatenate(places)
+                frames, places = [], []
+            if len(values):
+                frames.append(values)
+                places.append(at + start + rows[: len(values)])
+    if frames:
+        yield np.concatenate(frames), np.concatenate(places)
