@@ -1,0 +1,1 @@
+"""The servers that Offbeat is measured against."""

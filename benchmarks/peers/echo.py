@@ -1,0 +1,23 @@
+"""The floor: a grpc.aio stream that sends back each message's bytes, without even parsing them."""
+
+import asyncio
+import sys
+
+import grpc
+
+
+async def echo(_, context):
+    while (payload := await context.read()) is not grpc.aio.EOF:
+        await context.write(payload)
+
+
+async def main(address):
+    methods = {"Stream": grpc.stream_stream_rpc_method_handler(echo)}
+    server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("echo.Echo", methods)])
+    server.add_insecure_port(address)
+    await server.start()
+    await server.wait_for_termination()
+
+
+if __name__ == "__main__":
+    asyncio.run(main(sys.argv[1]))
