@@ -1,6 +1,7 @@
 """Decodes text files however their editor saved them."""
 
 import codecs
+import re
 import warnings
 from pathlib import Path
 
@@ -26,7 +27,8 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         raise InputError(f"there is no text encoding named {chosen!r}") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not {chosen} text; save it as UTF-8") from None
+        cure = "save it as UTF-8, or for a data file name its code page with --encoding"
+        raise InputError(f"{path}, line {line}: this is not {chosen} text; {cure}") from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
     # Ctrl-Z ends files from some old Windows programs.
@@ -43,6 +45,8 @@ def _guess(content: bytes, path: Path) -> str:
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
-        warnings.warn(f"{path} is not UTF-8, and was read as Windows-1252", OffbeatWarning, stacklevel=2)
-        return "cp1252"
+        # Western text has its accents one or two at a time, and seldom in pairs that are valid UTF-8.
+        if not re.search(rb"[\x80-\xff]{4}|[\xc2-\xd3][\x80-\xbf]|\xe2[\x80-\xbf]{2}", content):
+            warnings.warn(f"{path}: it is not UTF-8, and was read as Windows-1252", OffbeatWarning, stacklevel=2)
+            return "cp1252"
     return "utf-8"

@@ -1,12 +1,13 @@
 """Classifies live sensor streams and flags, sample by sample, what it was never taught."""
 
+from offbeat import errors
 from offbeat.export import export_onnx
 from offbeat.model import Model, load
 from offbeat.pipeline.stream import Stream
 from offbeat.recipe import Recipe
 from offbeat.registry import Registry
 from offbeat.training import train
-from offbeat_proto import ModelInfo, Recording, Status, Verdicts, errors
+from offbeat_proto import ModelInfo, Recording, Status, Verdicts
 from offbeat_proto.errors import OffbeatError, OffbeatWarning
 
 __all__ = [

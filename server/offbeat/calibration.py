@@ -62,21 +62,24 @@ class Calibration:
 
 
 @kernel
-def p_value(table: Array, score: float) -> float:
-    """The p-value of the lowest table score that is at least `score`.
+def p_values(table: Array, scores: Array, out: Array) -> None:
+    """For each score, the p-value of the lowest table score that is at least as high.
 
     Rank alone could never go below 1 / (1 + n), so a model trained on little data would flag nothing,
     however strange. Beyond the highest score the p-value therefore falls off as a heavy Pareto tail:
     p = (1 + excess / (2 scale))^-2 / (1 + n).
     """
     last = table.shape[1] - 2
-    if score > table[0, last]:
-        growth = 1.0 + (np.float64(score) - table[0, last]) / (2.0 * table[0, last + 1])
-        return np.float32(table[1, last + 1] / (growth * growth))  # type: ignore[return-value]
-    # The steps are chosen by arithmetic, as the branches of a plain bisection cannot be predicted.
-    low, length = 0, last + 1
+    # All bisections go in step and without branches, so that the CPU can overlap their loads.
+    places = np.zeros(len(scores), np.uint32)
+    length = last + 1
     while length > 1:
-        half = length >> 1
-        low += half * (table[0, low + half - 1] < score)
-        length -= half
-    return table[1, low]
+        half = np.uint32(length >> 1)
+        for at in range(len(scores)):
+            places[at] += half * np.uint32(table[0, np.uint32(places[at] + half - 1)] < scores[at])
+        length -= int(half)
+    for at in range(len(scores)):
+        out[at] = table[1, places[at]]
+        if scores[at] > table[0, last]:
+            growth = 1.0 + (np.float64(scores[at]) - table[0, last]) / (2.0 * table[0, last + 1])
+            out[at] = table[1, last + 1] / (growth * growth)

@@ -98,9 +98,7 @@ class Model:
         for step in (*front.stages, classifier):
             step.step(np.ones((2, step.signal.width), np.float32), State(step.start()))
         classifier.skip(1, State(classifier.start()))
-        # To numba, a read-only array such as one straight off the wire is another type.
-        noise.flags.writeable = False
-        stream.push(noise)
+        front.screen.warm_up()
 
     def copy(self) -> "Model":
         """The same model built anew from its bundle, sharing no plugin object with this one."""

@@ -16,7 +16,7 @@ _NUMBER = {
     decimal: re.compile(
         rf"[+-]?(([1-9]\d{{0,2}}([{grouping} '\u2019\u00a0\u202f]\d{{3}})+|\d+)"
         rf"([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?"
-        r"|[+-]?inf(inity)?",
+        r"|[+-]?(inf(inity)?|nan)",
         re.ASCII,
     )
     for decimal, grouping in (".,", ",.")

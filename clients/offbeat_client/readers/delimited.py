@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -14,13 +15,16 @@ from offbeat_client.readers import cells, dialect
 from offbeat_client.readers.options import ReadOptions
 from offbeat_client.readers.table import Table
 from offbeat_proto.arrays import Array
-from offbeat_proto.errors import InputError
+from offbeat_proto.errors import InputError, OffbeatWarning
 from offbeat_proto.text import decode
 
 Row: TypeAlias = tuple[int, list[str]]
 
 _HEAD_ROWS = 400
 _BLOCK_ROWS = 8192
+# Marks a header whose other names are numbers, such as frequencies.
+_HEADING = re.compile(r"labels?|class|time|timestamp", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|-?|[munµμk]?[sVAgN]|Hz|%|°C?|deg(/s)?|rad(/s)?|m/s(\^?2|²)?|bar")
 
 
@@ -36,6 +40,13 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
         grid, numbers = _grid(_body(chain(head[first:], rows), header, width, path), width)
     except csv.Error as error:
         raise InputError(f"{path} is not well-formed; is a quotation mark left open? ({error})") from None
+    summary = 0
+    while summary < len(grid) - 1 and _SUMMARY.fullmatch(grid[-1 - summary, 0]) and not _SUMMARY.fullmatch(grid[0, 0]):
+        summary += 1
+    # More than a few such rows are a class of that name.
+    if 0 < summary <= 3:
+        warnings.warn(f"{path}: a closing row such as {grid[-1, 0]!r} is no sample", OffbeatWarning, stacklevel=2)
+        grid = grid[:-summary]
     names: list[str | None] = [None] * width if header is None else [*_names(header)]
     # A delimiter at either end of every line makes a column of nothing.
     real = [at for at in range(width) if names[at] or (grid[:, at] != "").any() or (0 < at < width - 1 and not header)]
@@ -51,14 +62,15 @@ def _layout(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
         raise InputError(f"{path} holds no samples" + (": no row has a number in it" if head else ": it is empty"))
     width = Counter(map(len, reversed(numeric))).most_common(1)[0][0]
     body = [row for row in numeric if len(row) == width]
-    measured = [at for at in range(width) if sum(cells.is_number(row[at]) for row in body) > len(body) / 2]
+    measured = [at for at in range(width) if _is_mostly_numbers([row[at] for row in body])]
 
-    def is_data(row: list[str]) -> bool:
-        readable = _fits(row, width) and all(cells.is_number(row[at]) or cells.is_missing(row[at]) for at in measured)
-        # A title padded with delimiters has nothing but empty cells where the numbers go.
-        return readable and (any(row[at] for at in measured) or not measured)
+    def is_readable(row: list[str]) -> bool:
+        return _fits(row, width) and all(cells.is_number(row[at]) or cells.is_missing(row[at]) for at in measured)
 
-    first = next((at for at, (_, row) in enumerate(head) if is_data(row)), len(head))
+    def has_measurement(row: list[str]) -> bool:
+        return _fits(row, width) and not _is_comment(row) and any(cells.is_number(row[at]) for at in measured)
+
+    first = next((at for at, (_, row) in enumerate(head) if is_readable(row) and has_measurement(row)), len(head))
     if first < len(head) - 1 and _is_numbering(head[first][1], head[first + 1][1]):
         return ([f"ch{int(cell) + 1}" if cell.isdecimal() else cell for cell in head[first][1]], first + 1, width)
     if first and width > 2 and len(head[first - 1][1]) == width - 1 and not _is_comment(head[first - 1][1]):
@@ -66,11 +78,16 @@ def _layout(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
         line, short = head[first - 1]
         if not any(map(cells.is_number, short)):
             head[first - 1] = line, ["", *short] if any(row[-1] for row in body) else [*short, ""]
-    headers = [at for at in range(first) if _is_header(head[at][1], width)]
-    if len(headers) > 1 and all(_UNIT.fullmatch(cell) for cell in head[headers[-1]][1]):
+    if first < len(head) - 1 and any(_HEADING.fullmatch(cell) for cell in head[first][1]):
+        return head[first][1][:width], first + 1, width
+    headers = [at for at, (_, row) in enumerate(head[:first]) if _is_header(row, width) and not has_measurement(row)]
+    if len(headers) > 1 and _is_units(head[headers[-1]][1]):
         headers.pop()
-    # A damaged first row must be reported as such, and not pass for a title.
-    while first > (headers[-1] + 1 if headers else 0) and _is_mostly_numbers(head[first - 1][1]):
+    # A first row that is damaged or has gaps is data all the same, and must not pass for a title.
+    for _, row in reversed(head[headers[-1] + 1 if headers else 0 : first]):
+        gappy = headers and is_readable(row) and not _is_units(row)
+        if not (gappy or has_measurement(row) or (_is_mostly_numbers(row) and not _is_comment(row))):
+            break
         first -= 1
     if not headers:
         return None, first, width
@@ -88,13 +105,17 @@ def _fits(row: list[str], width: int) -> bool:
 
 def _is_header(row: list[str], width: int) -> bool:
     """A name for each column, but perhaps for an index and a trailing delimiter's."""
-    names = [cell for cell in row if cell and cell not in dialect.COMMENT_MARKS]
-    return _fits(row, width) and len(names) >= max(min(2, width), width - 2) and not _is_mostly_numbers(row)
+    names = [cell for cell in row if not cells.is_missing(cell) and cell not in dialect.COMMENT_MARKS]
+    return _fits(row, width) and len(names) >= max(min(2, width), width - 2) and not _is_mostly_numbers(names)
+
+
+def _is_units(row: list[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row)
 
 
 def _is_mostly_numbers(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell]
-    return not _is_comment(row) and sum(map(cells.is_number, filled)) > len(filled) / 2
+    filled = [cell for cell in row if not cells.is_missing(cell)]
+    return sum(map(cells.is_number, filled)) > len(filled) / 2
 
 
 def _is_numbering(row: list[str], following: list[str]) -> bool:

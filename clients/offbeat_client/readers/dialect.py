@@ -23,7 +23,7 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]
     lines = (line.replace('"', "") if line.lstrip().startswith(COMMENT_MARKS) else line for line in lines)
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     return ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
 
 

@@ -1,4 +1,4 @@
-"""Gaussian and complementary Gaussian mixtures, sixteen frames at a time."""
+"""Gaussian and complementary Gaussian mixtures, many frames at a time."""
 
 from typing import Any
 

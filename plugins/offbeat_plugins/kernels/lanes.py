@@ -1,4 +1,4 @@
-"""A numba type for 16 float32 values side by side, one for each of 16 samples.
+"""A numba type for 32 float32 values side by side, one for each of 32 samples.
 
 A kernel written with it reads like the formula for one sample and runs as SIMD code, whether or not the
 compiler would have vectorised it. LLVM splits the vector to fit the CPU. Every lane goes through the same
@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-LANES = 16
+LANES = 32
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)

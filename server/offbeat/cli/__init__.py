@@ -1,5 +1,6 @@
 """The `offbeat` command. Each subcommand has a module of its own."""
 
+import io
 import logging
 import os
 import sys
@@ -23,6 +24,8 @@ for command in (demo.demo, train.train, predict.predict, serve.serve, inspect.in
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     logging.basicConfig(format="%(levelname)s: %(message)s")
     try:
         with warnings.catch_warnings():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offbeat.calibration import p_value
+from offbeat.calibration import p_values
 from offbeat.plugin import Array, kernel
 from offbeat_proto import Status
 
@@ -27,39 +27,43 @@ def decide(
     status: Array,
     label: Array,
     score: Array,
-    p_values: Array,
+    p_value: Array,
 ) -> None:
     """Fills the last four arrays, (samples,) each, and leaves the last frame's outcome in `held`.
 
     Frame i holds from the sample rows[i] on. A sample is flagged if its p-value is at most `rate`, or,
     where `rate` is 0, if its score is above `threshold`. A frame scored NaN is BAD_SIGNAL.
     """
-    frames, classes = posteriors.shape
-    frame, stale = 0, True
-    now_status, now_label, now_score, now_p = 0, -1, np.float32(np.nan), np.float32(np.nan)
-    for sample in range(len(status) + 1):
-        while frame < frames and (rows[frame] <= sample or sample == len(status)):
-            sound = not np.isnan(novelty[frame])
+    (frames, classes), samples = posteriors.shape, len(status)
+    # Outcome 0 is the held one, and outcome i + 1 that of frame i.
+    scores, chances = np.empty(frames + 1, np.float32), np.empty(frames + 1, np.float32)
+    scores[0] = held[SCORE]
+    for frame in range(frames):
+        scores[frame + 1] = min(max(novelty[frame], -_LARGEST), _LARGEST)
+    p_values(table, scores, chances)
+
+    begin = 0
+    for outcome in range(frames + 1):
+        now, best, top, total = _KNOWN if outcome else int(held[STATUS]), 0, np.float32(-1), np.float32(0)
+        for index in range(classes):
+            posterior = posteriors[np.uintp(outcome - 1), index] if outcome else held[POSTERIORS + index]
+            best = index if posterior > top else best
+            top = posterior if posterior > top else top
+            total += abs(posterior)
+        if outcome and (np.isnan(novelty[outcome - 1]) or not total <= _LARGEST):
+            now = _BAD_SIGNAL
+        if outcome and outcome == frames:
+            held[STATUS] = now
+            held[SCORE] = scores[outcome] if now == _KNOWN else 0
             for index in range(classes):
-                sound &= abs(posteriors[frame, index]) <= _LARGEST
-            held[STATUS] = _KNOWN if sound else _BAD_SIGNAL
-            if sound:
-                held[SCORE] = min(max(novelty[frame], -_LARGEST), _LARGEST)
-                for index in range(classes):
-                    held[POSTERIORS + index] = posteriors[frame, index]
-            frame, stale = frame + 1, True
-        if sample == len(status):
-            break
-        if stale:
-            stale = False
-            now_status, now_label = int(held[STATUS]), -1
-            now_score = now_p = np.float32(np.nan)
-            if now_status == _KNOWN:
-                now_label, now_score = 0, held[SCORE]
-                for index in range(1, classes):
-                    if held[POSTERIORS + index] > held[POSTERIORS + now_label]:
-                        now_label = index
-                now_p = np.float32(p_value(table, held[SCORE]))
-                if now_p <= rate if rate else now_score > threshold:
-                    now_status = _ANOMALY
-        status[sample], label[sample], score[sample], p_values[sample] = (now_status, now_label, now_score, now_p)
+                held[POSTERIORS + index] = posteriors[outcome - 1, index] if now == _KNOWN else 0
+        value, chance = scores[outcome], chances[outcome]
+        if now == _KNOWN:
+            now += (_ANOMALY - _KNOWN) * (chance <= rate if rate else value > threshold)
+        else:
+            best, value, chance = -1, np.float32(np.nan), np.float32(np.nan)
+        end = min(rows[outcome], samples) if outcome < frames else samples
+        while begin < end:
+            at = np.uintp(begin)
+            status[at], label[at], score[at], p_value[at] = now, best, value, chance
+            begin += 1

@@ -25,10 +25,33 @@ class Screen:
         return {"memory": np.zeros((3, self.signal.width), np.float32)}
 
     def step(self, samples: Array, state: State) -> tuple[Array, Array | None]:
-        """A finite copy of the samples, and which were bad; None if none was."""
-        clean = np.empty(samples.shape, np.float32)
-        bad = np.empty(len(samples), np.bool_)
+        """The samples made finite, and which were bad; None if none was."""
+        if not samples.flags.writeable:
+            # To numba a read-only array is another type, for which every kernel would be compiled again.
+            samples = samples.copy()
+        if _all_good(samples, self._rules, state["memory"]):
+            return samples, None
+        clean, bad = np.empty_like(samples), np.empty(len(samples), np.bool_)
         return clean, bad if _screen(samples, self._rules, state["memory"], clean, bad) else None
+
+    def warm_up(self) -> None:
+        self.step(np.full((1, self.signal.width), np.nan, np.float32), State(self.start()))
+
+
+@kernel
+def _all_good(samples: Array, rules: Array, memory: Array) -> bool:
+    """The usual case in one vectorised pass. It does not look for flat signal, and so declines to judge it."""
+    if rules[2]:
+        return False
+    low, high = np.float32(rules[0]), np.float32(rules[1])
+    inside = 0
+    for at in range(samples.size):
+        inside += (samples.flat[at] > low) & (samples.flat[at] < high)
+    if inside < samples.size:
+        return False
+    for channel in range(samples.shape[1]):
+        memory[0, channel] = samples[-1, channel]
+    return True
 
 
 @kernel

@@ -71,6 +71,9 @@ class Servicer:
                         response.checkpoint.state = session.checkpoint()
                 except Exception as error:
                     return await _fail(context, error)
+                # Under load this lets all waiting chunks be classified in a row, and then all be written,
+                # which keeps each kind of work in the CPU's caches.
+                await asyncio.sleep(0)
                 await context.write(response.SerializeToString())
         except grpc.aio.InternalError:
             # The client went away in the middle of an answer.

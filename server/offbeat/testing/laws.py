@@ -145,8 +145,9 @@ def bad_signal_never_poisons(model: Model, samples: Array, tolerance: float = TO
 LAWS: tuple[Callable[[Model, Array, float], None], ...] = (
     one_verdict_per_sample,
     causal,
-    chunking_does_not_matter,
+    # Before law 3, which a state that changes its shape would fail in a less telling way.
     state_is_explicit_and_bounded,
+    chunking_does_not_matter,
     checkpoints_restore,
     bad_signal_never_poisons,
 )

@@ -1,6 +1,8 @@
 """Checks that recordings belong together, and gives them one channel order and one list of classes."""
 
 import re
+import unicodedata
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,7 +11,7 @@ import numpy as np
 from offbeat.pipeline.front import runs
 from offbeat.plugin import UNLABELLED, Array, Signal
 from offbeat_proto import Recording
-from offbeat_proto.errors import InputError, TrainingError
+from offbeat_proto.errors import InputError, OffbeatWarning, TrainingError
 from offbeat_proto.info import same_rate
 from offbeat_proto.recording import channel_order
 
@@ -46,6 +48,7 @@ def gather(recordings: Recording | Iterable[Recording], settle: float) -> Datase
     if len(names) > MAX_CLASSES:
         raise TrainingError(f"there are {len(names)} different labels: are they measurements rather than classes?")
     classes = tuple(sorted(names, key=natural_order))
+    _check_spellings(classes)
     examples = [
         Example(
             each.select(check_alike(each, f"recording {number}", given[0], "the first")),
@@ -77,6 +80,15 @@ def check_alike(recording: Recording, name: str, first: Recording, first_name: s
             f"{name} has the channels {', '.join(recording.channels)}, but {first_name} has {', '.join(first.channels)}"
         )
     return order
+
+
+def _check_spellings(classes: tuple[str, ...]) -> None:
+    firsts: dict[str, str] = {}
+    for name in classes:
+        first = firsts.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
+        if first != name:
+            message = f"the labels {first!r} and {name!r} are two classes; if they are one, spell them alike"
+            warnings.warn(message, OffbeatWarning, stacklevel=4)
 
 
 def _indices(labels: Array, classes: tuple[str, ...], settle: int) -> Array:

@@ -1,0 +1,100 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import offbeat
+from benchmarks import datasets
+from offbeat.serving.process import spawn
+from offbeat.simulation import simulate
+
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Finds a public data set. A missing one skips the test, but fails it in CI."""
+
+    def find(name):
+        try:
+            return datasets.folder(name)
+        except datasets.MissingDataError as error:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    return simulate(["fist", "open", "rest"], rate=200, channels=8, seconds=8)
+
+
+@pytest.fixture(scope="session")
+def model(recordings):
+    """Has a filter and a window, and so state."""
+    return offbeat.train("emg", recordings)
+
+
+@pytest.fixture(scope="session")
+def signal():
+    """The model's three classes, and a fourth."""
+    return np.concatenate([each.samples for each in simulate("abcd", 1, 2, rate=200, channels=8, seed=5)])
+
+
+@pytest.fixture(scope="session")
+def models(tmp_path_factory, model, recordings):
+    folder = tmp_path_factory.mktemp("models")
+    model.save(folder / "gestures.offbeat")
+    for version in (1, 2):
+        offbeat.train("generic", recordings, seed=version).save(folder / f"plain.v{version}.offbeat")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def server(models):
+    with spawn(models) as running:
+        yield running
+        assert "Traceback" not in running.log()
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Runs the real command. Whatever happens, it must not end in a traceback."""
+
+    def run(*arguments, expect=0, **options):
+        command = [sys.executable, "-m", "offbeat", *map(str, arguments)]
+        result = subprocess.run(command, capture_output=True, encoding="utf-8", check=False, **options)
+        assert "Traceback" not in result.stderr
+        assert result.returncode == expect, result.stderr
+        return result
+
+    return run
+
+
+@pytest.fixture
+def install_plugin(tmp_path, monkeypatch):
+    """Lays a module out as pip installs one, for this process and its children."""
+    site = tmp_path / "site"
+    site.mkdir()
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.setenv("PYTHONPATH", str(site))
+    installed = []
+
+    def install(name, source):
+        (site / f"{name}.py").write_text(source)
+        info = site / f"{name}-1.0.dist-info"
+        info.mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
+        (info / "entry_points.txt").write_text(f"[offbeat]\n{name} = {name}\n")
+        monkeypatch.syspath_prepend(site)
+        installed.append(name)
+
+    yield install
+    for name in installed:
+        sys.modules.pop(name, None)

@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import signal as dsp
+
+import offbeat
+from offbeat import Recording, Status
+from offbeat.errors import RecipeError
+from offbeat.simulation import simulate
+from offbeat.testing import check_model, check_stage, train_stage
+from offbeat_plugins.kernels.windows import STATISTICS
+
+OPTIONS = {
+    "bandpass": {"low": 5, "high": 30},
+    "notch": {"frequency": 20, "harmonics": 3, "quality": 5},
+    "window": {"length": 0.3, "hop": 0.07, "statistics": STATISTICS, "correlate": 2},
+    "hudgins": {"length": 0.2, "hop": 0.5, "deadband": 0.1},
+    "emg-normalise": {"gate": 1.5},
+}
+NOISE = np.random.default_rng(0).normal(3, 2, (2000, 3)).astype(np.float32)
+
+
+def run(stage, samples=NOISE, rate=200, labels=None, **options):
+    """The stage's frames for the samples that it was fitted on, and where each was completed."""
+    return train_stage(stage, options, [Recording(samples, rate, labels)])[0].transform(samples)
+
+
+def settled(sections, samples):
+    return dsp.sosfilt(sections, samples, axis=0, zi=dsp.sosfilt_zi(sections)[:, :, None] * samples[0])[0]
+
+
+@pytest.mark.parametrize("name", list(offbeat.Registry.discover().stages))
+def test_each_stage_keeps_the_stream_contract(name):
+    check_stage(name, OPTIONS.get(name))
+
+
+@pytest.mark.filterwarnings("ignore:too little data")
+@pytest.mark.parametrize("rate", [50, 1000])
+@pytest.mark.parametrize("name", ["emg", "activity", "generic"])
+def test_each_recipe_keeps_it_at_any_rate_and_with_a_dead_channel(name, rate):
+    recordings = simulate("ab", groups=2, seconds=15, rate=rate, channels=3)
+    for each in recordings:
+        each.samples[:, 1] = 4.0
+    check_model(offbeat.train(name, recordings), np.concatenate([each.samples for each in recordings[:2]]))
+
+
+@pytest.mark.parametrize(
+    ("options", "design"),
+    [
+        ({"low": 20, "high": 60, "order": 4}, (4, (20, 60), "bandpass")),
+        ({"low": 20, "high": 450}, (2, 20, "highpass")),
+        ({"high": 10}, (2, 10, "lowpass")),
+    ],
+)
+def test_bandpass_equals_scipy(options, design):
+    frames, at = run("bandpass", **options)
+    np.testing.assert_allclose(frames, settled(dsp.butter(*design, fs=200, output="sos"), NOISE)[at], atol=1e-5)
+
+
+def test_an_offset_sets_off_no_ringing():
+    assert np.abs(run("bandpass", np.full((2000, 2), 1e5), low=1)[0]).max() < 1e-3
+
+
+def test_notch_removes_hum_and_its_harmonic_and_nothing_else():
+    time = np.arange(4000) / 1000
+    frames, _ = run("notch", np.sin(2 * np.pi * np.outer(time, [60, 120, 90])), 1000, frequency=60, harmonics=2)
+    np.testing.assert_allclose(frames[-1000:].std(axis=0), [0, 0, np.sqrt(0.5)], atol=0.01)
+
+
+def test_envelope_is_the_rectified_signal_through_the_papers_filter():
+    frames, at = run("envelope", NOISE - 3)
+    expected = settled(dsp.butter(2, 2, fs=200, output="sos"), np.abs(NOISE - 3))
+    np.testing.assert_allclose(frames, expected[at], atol=1e-5)
+
+
+@given(st.integers(3, 40), st.integers(1, 50))
+def test_window_statistics_equal_numpy(length, hop):
+    samples = NOISE[:400] - 3
+    frames, at = run("window", samples, length=length / 200, hop=hop / 200, statistics=STATISTICS, correlate=1)
+    windows = sliding_window_view(samples.astype(np.float64), length, axis=0)[::hop]
+    steps = np.diff(windows)
+    expected = [
+        *(each(windows, axis=2) for each in (np.mean, np.std, np.min, np.max)),
+        np.sqrt(np.mean(windows**2, axis=2)),
+        np.abs(windows).mean(axis=2),
+        np.abs(steps).sum(axis=2) / length,
+        np.count_nonzero(np.diff(np.sign(windows)), axis=2) / length,
+        np.count_nonzero(np.diff(np.sign(steps)), axis=2) / length,
+        [np.corrcoef(window)[np.triu_indices(3, 1)] for window in windows],
+    ]
+    np.testing.assert_allclose(frames, np.hstack(expected), atol=1e-5)
+    np.testing.assert_array_equal(at, np.arange(length - 1, 400, hop))
+
+
+def test_hudgins_features_by_hand():
+    samples = np.tile([1.0, -1.0, 0.1, -0.1, 0.05, 3.0], 20)[:, None]
+    frames, _ = run("hudgins", samples, rate=6, length=1, hop=1, deadband=0.5)
+    np.testing.assert_allclose(frames[0] * 6, [5.25, 6.4, 2, 2], rtol=1e-6)
+
+
+def test_log_has_a_floor_and_leaves_other_channels_alone():
+    frames, _ = run("log", floor=0.5, only=["ch2"])
+    positive = np.maximum(NOISE[:, 1], 0)
+    np.testing.assert_allclose(frames[:, 1], np.log(positive + 0.5 * positive.mean()), atol=1e-5)
+    np.testing.assert_array_equal(frames[:, [0, 2]], NOISE[:, [0, 2]])
+
+
+def test_standardise():
+    frames, _ = run("standardise", NOISE * [1, 1000, 0] + 5)
+    np.testing.assert_allclose([frames.mean(axis=0), frames.std(axis=0)], [[0, 0, 0], [1, 1, 0]], atol=1e-4)
+
+
+def test_emg_normalisation_and_its_gate_by_hand():
+    samples = np.repeat([[1.0, 2.0], [11.0, 2.0], [1.0, 22.0]], 30, axis=0)
+    recording = Recording(samples, 200, np.repeat(["rest", "a", "b"], 30))
+    model, _ = train_stage("emg-normalise", {"rest": "rest", "gate": 0.2}, [recording])
+    verdicts = model.predict([[6, 22], [2, 3], [0, 12]], details=True)
+    assert (verdicts.status == Status.IDLE).tolist() == [False, True, False]
+    np.testing.assert_allclose(verdicts.details["ch1"], [1 / 3, np.nan, 0], rtol=1e-6)
+    assert model.classes == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("stage", "options", "message"),
+    [
+        ("bandpass", {"low": 150}, "needs a rate above 300 Hz"),
+        ("bandpass", {"low": 30, "high": 20}, "low below high"),
+        ("envelope", {"cutoff": 100}, "needs a rate above 200 Hz"),
+        ("window", {"length": 1e9}, "times are in seconds"),
+        ("window", {}, "'length' is missing"),
+        ("log", {"only": ["sdt"]}, "none of its inputs"),
+        ("emg-normalise", {"rest": "calm"}, "none of the classes"),
+    ],
+)
+def test_options_that_do_not_fit_say_so(stage, options, message):
+    with pytest.raises(RecipeError, match=message):
+        run(stage, **options)

@@ -1,0 +1,40 @@
+"""The distribution as users get it: built, installed into a new environment, and run outside the checkout."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+pytestmark = [pytest.mark.install, pytest.mark.timeout(600)]
+
+
+def run(*command, cwd):
+    result = subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", check=False)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def test_the_demo_runs_from_a_wheel_and_from_a_git_url(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".git", ".venv*", "__pycache__", ".*_cache"))
+    run("git", "init", "--quiet", cwd=source)
+    run("git", "add", "--all", cwd=source)
+    run("git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-qm", "test", cwd=source)
+    run(sys.executable, "-m", "build", "--outdir", "dist", source, cwd=tmp_path)
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    pip, offbeat = tmp_path / "env" / "bin" / "pip", tmp_path / "env" / "bin" / "offbeat"
+
+    run(pip, "install", "--no-compile", *tmp_path.glob("dist/*.whl"), cwd=tmp_path)
+    simulated = run(offbeat, "demo", cwd=tmp_path)
+    assert "SIMULATED" in simulated
+    assert "all of them" in simulated
+
+    run(pip, "uninstall", "--yes", "offbeat", cwd=tmp_path)
+    run(pip, "install", "--no-compile", f"offbeat[demo] @ git+{source.as_uri()}", cwd=tmp_path)
+    real = run(offbeat, "demo", cwd=tmp_path)
+    assert "Real recordings" in real
+    assert "all of them" in real
