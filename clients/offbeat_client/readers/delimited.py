@@ -33,7 +33,7 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
     delimiter = dialect.find_delimiter(lines, options.delimiter)
     try:
         rows = (row for row in dialect.split(lines, delimiter) if any(row[1]))
-        head = list(islice(rows, _HEAD_ROWS))
+        head = _head(rows)
         header, first, width = _layout(head, path)
         if header is None and first and options.delimiter is None:
             _rule_out_decimal_commas(head[first - 1 :], delimiter, path)
@@ -55,6 +55,17 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
     return Table(path, columns, [names[at] for at in real], numbers, decimal)
 
 
+def _head(rows: Iterator[Row]) -> list[Row]:
+    """Enough rows to judge the layout by, however many bad samples come first."""
+    head, telling = [], 0
+    for line, row in rows:
+        head.append((line, row))
+        telling += any(cells.is_number(cell) and not cells.is_missing(cell) for cell in row)
+        if telling == _HEAD_ROWS:
+            break
+    return head
+
+
 def _layout(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
     """The header if there is one, the place of the first row of data, and the number of columns."""
     numeric = [row for _, row in head if not _is_comment(row) and any(map(cells.is_number, row))]
@@ -66,6 +77,9 @@ def _layout(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
 
     def is_readable(row: list[str]) -> bool:
         return _fits(row, width) and all(cells.is_number(row[at]) or cells.is_missing(row[at]) for at in measured)
+
+    if not measured:
+        raise InputError(f"{path} holds no samples: no column is mostly numbers")
 
     def has_measurement(row: list[str]) -> bool:
         return _fits(row, width) and not _is_comment(row) and any(cells.is_number(row[at]) for at in measured)
