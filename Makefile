@@ -7,12 +7,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 
 .PHONY: install demo test lint format stubs
 
-install: $(VENV)/.dev
+install: $(VENV)/.dev $(VENV)/.kernels
 
-demo: $(VENV)/.demo
+demo: $(VENV)/.demo $(VENV)/.kernels
 	$(BIN)/offbeat demo
 
-test: $(VENV)/.dev
+test: install
 	$(BIN)/pytest $(ARGS)
 
 lint: $(VENV)/.dev
@@ -43,3 +43,8 @@ $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing Offbeat and its development tools into $(VENV); this takes a minute or two."
 	$(INSTALL) --editable '.[demo,dev]'
 	@touch $@ $(VENV)/.demo
+
+# numba's cache notices a change to a kernel's own file, but not to one that it calls.
+$(VENV)/.kernels: $(wildcard plugins/offbeat_plugins/kernels/*.py) server/offbeat/calibration.py | $(BIN)/pip
+	@find plugins server -name '*.nb[ic]' -delete
+	@touch $@

@@ -17,7 +17,8 @@ def export_onnx(model: Model, path: str | os.PathLike[str]) -> list[str]:
     network = pipeline.classifier.to_onnx()
     if network is None:
         raise PluginError(f"the classifier {info.classifier} has no ONNX export")
-    left_out = ["the signal check", *(f"the stage {stage.name}" for stage in pipeline.front.stages), "the p-values"]
+    stages = [f"the stage {stage.name}" for stage in pipeline.front.stages]
+    left_out = ["the signal check", *stages, *pipeline.classifier.left_out_of_onnx, "the p-values"]
     rate = info.false_alarm_rate
     metadata = {
         "classifier": info.classifier,
@@ -28,6 +29,8 @@ def export_onnx(model: Model, path: str | os.PathLike[str]) -> list[str]:
         "threshold": pipeline.classifier.threshold if rate is None else pipeline.calibration.threshold(rate),
         "left_out": left_out,
     }
+    if "score" not in (output.name for output in network.graph.output):
+        del metadata["threshold"], metadata["false_alarm_rate"]
     for key, value in metadata.items():
         network.metadata_props.add(key=f"offbeat.{key}", value=json.dumps(value))
     network.producer_name = "offbeat"

@@ -1,5 +1,6 @@
 """A trained model: a bundle brought to life by its plugins."""
 
+import math
 import os
 from pathlib import Path
 
@@ -9,14 +10,14 @@ from numpy.typing import ArrayLike
 from offbeat import assembly
 from offbeat.bundle.archive import Bundle
 from offbeat.calibration import Calibration
-from offbeat.pipeline.front import BLOCK, Front, FrontStream
+from offbeat.pipeline.front import Front, stretches
 from offbeat.pipeline.pipeline import Pipeline
 from offbeat.pipeline.screen import Screen
 from offbeat.pipeline.stream import Stream
 from offbeat.plugin import Array, Signal, Stage, State
 from offbeat.registry import Registry
-from offbeat_proto import Recording, Verdicts
-from offbeat_proto.errors import BundleError, OffbeatError, PluginError
+from offbeat_proto import Recording, Status, Verdicts
+from offbeat_proto.errors import BundleError, InputError, OffbeatError, PluginError, suggest
 
 
 class Model:
@@ -78,14 +79,37 @@ class Model:
 
         They are the input of the exported ONNX network.
         """
-        arranged = self.info.arrange(samples)
-        front = FrontStream(self.pipeline.front)
-        frames, indices = [np.empty((0, front.front.output.width), np.float32)], [np.empty(0, int)]
-        for at in range(0, len(arranged), BLOCK):
-            for _, start, _, values, rows, _ in front.push(arranged[at : at + BLOCK]):
-                frames.append(values)
-                indices.append(at + start + rows[: len(values)])
+        front = self.pipeline.front
+        nothing = np.empty((0, front.output.width), np.float32), np.empty(0, int)
+        frames, indices = zip(nothing, *stretches(front, self.info.arrange(samples)), strict=True)
         return np.concatenate(frames), np.concatenate(indices)
+
+    def decode(self, samples: ArrayLike | Recording) -> Array:
+        """A label for each sample of a whole recording, in hindsight and with no lag; -1 where there is no frame.
+
+        Unlike a stream's verdicts these depend on later samples, and nothing is flagged.
+        """
+        arranged, classifier = self.info.arrange(samples), self.pipeline.classifier
+        if classifier.decode(np.zeros((1, classifier.signal.width), np.float32)) is None:
+            raise PluginError(f"the classifier {classifier.name} cannot decode a whole recording; phase-hmm can")
+        labels = np.full(len(arranged), -1, np.int32)
+        for frames, at in stretches(self.pipeline.front, arranged):
+            span = np.arange(at[0], min(at[-1] + math.ceil(self.pipeline.front.hop), len(arranged)))
+            labels[span] = np.asarray(classifier.decode(frames))[np.searchsorted(at, span, side="right") - 1]
+        labels[np.isin(self.predict(arranged).status, (Status.BAD_SIGNAL, Status.IDLE))] = -1
+        return labels
+
+    def sample(self, label: str, count: int, *, seed: int | None = None) -> Array:
+        """Consecutive frames drawn from a learned class, (count, features). They are what `transform` gives."""
+        if label not in self.classes:
+            raise InputError(f"{self.info.name} has no class {label!r}; {suggest(str(label), self.classes)}")
+        if not (isinstance(count, int | np.integer) and count >= 0):
+            raise InputError(f"the count must be a whole number that is not negative, not {count!r}")
+        classifier = self.pipeline.classifier
+        frames = classifier.sample(self.classes.index(label), count, np.random.default_rng(seed))
+        if frames is None:
+            raise PluginError(f"the classifier {classifier.name} is not generative, and cannot draw samples")
+        return frames.astype(np.float32)
 
     def warm_up(self) -> None:
         """Compiles or loads every kernel now, so that no stream has to wait for it."""

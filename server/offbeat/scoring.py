@@ -45,5 +45,10 @@ def measure(results: Iterable[tuple[Verdicts, Array]]) -> Rates:
     )
 
 
+def count_episodes(flags: Array) -> int:
+    """Runs of flagged samples."""
+    return int(np.count_nonzero(np.diff(flags.astype(np.int8), prepend=0) == 1))
+
+
 def _share(flags: Array) -> float:
     return float(flags.mean()) if len(flags) else np.nan

@@ -118,9 +118,9 @@ def test_the_loss_is_the_papers():
     mixture = train(recordings).pipeline.classifier
     frames, labels = np.concatenate([each.samples for each in recordings]).astype(float), np.repeat([0, 1], 200)
     expected = -special.log_softmax(paper_log_densities(mixture, frames), axis=1)[np.arange(400), labels].mean()
-    assert loss_and_gradient(mixture.network, (frames - mixture.centre) / mixture.scale, labels, 2)[0] == pytest.approx(
-        expected
-    )
+    assert loss_and_gradient(
+        mixture.network, (frames - mixture.components.centre) / mixture.components.scale, labels, 2
+    )[0] == pytest.approx(expected)
 
 
 def test_backpropagation_learns_from_a_poor_start_and_keeps_the_constraints():

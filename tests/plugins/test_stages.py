@@ -4,13 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal as dsp
+from sklearn.decomposition import PCA
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import offbeat
 from offbeat import Recording, Status
-from offbeat.errors import RecipeError
+from offbeat.errors import RecipeError, TrainingError
 from offbeat.simulation import simulate
 from offbeat.testing import check_model, check_stage, train_stage
 from offbeat_plugins.kernels.windows import STATISTICS
+from offbeat_plugins.stages.selection import classifiability
 
 OPTIONS = {
     "bandpass": {"low": 5, "high": 30},
@@ -18,13 +21,16 @@ OPTIONS = {
     "window": {"length": 0.3, "hop": 0.07, "statistics": STATISTICS, "correlate": 2},
     "hudgins": {"length": 0.2, "hop": 0.5, "deadband": 0.1},
     "emg-normalise": {"gate": 1.5},
+    "moving-mean": {"length": 0.1},
+    "difference": {"span": 0.05, "levels": True},
+    "resample": {"rate": 0.7, "interval": "ch1"},
 }
 NOISE = np.random.default_rng(0).normal(3, 2, (2000, 3)).astype(np.float32)
 
 
-def run(stage, samples=NOISE, rate=200, labels=None, **options):
+def run(stage, samples=NOISE, hertz=200, labels=None, **options):
     """The stage's frames for the samples that it was fitted on, and where each was completed."""
-    return train_stage(stage, options, [Recording(samples, rate, labels)])[0].transform(samples)
+    return train_stage(stage, options, [Recording(samples, hertz, labels)])[0].transform(samples)
 
 
 def settled(sections, samples):
@@ -96,7 +102,7 @@ def test_window_statistics_equal_numpy(length, hop):
 
 def test_hudgins_features_by_hand():
     samples = np.tile([1.0, -1.0, 0.1, -0.1, 0.05, 3.0], 20)[:, None]
-    frames, _ = run("hudgins", samples, rate=6, length=1, hop=1, deadband=0.5)
+    frames, _ = run("hudgins", samples, hertz=6, length=1, hop=1, deadband=0.5)
     np.testing.assert_allclose(frames[0] * 6, [5.25, 6.4, 2, 2], rtol=1e-6)
 
 
@@ -130,6 +136,8 @@ def test_emg_normalisation_and_its_gate_by_hand():
         ("envelope", {"cutoff": 100}, "needs a rate above 200 Hz"),
         ("window", {"length": 1e9}, "times are in seconds"),
         ("window", {}, "'length' is missing"),
+        ("resample", {"rate": 1}, "either `time` or `interval`"),
+        ("resample", {"rate": 1, "time": "t"}, "needs the channel 't'"),
         ("log", {"only": ["sdt"]}, "none of its inputs"),
         ("emg-normalise", {"rest": "calm"}, "none of the classes"),
     ],
@@ -137,3 +145,83 @@ def test_emg_normalisation_and_its_gate_by_hand():
 def test_options_that_do_not_fit_say_so(stage, options, message):
     with pytest.raises(RecipeError, match=message):
         run(stage, **options)
+
+
+def test_moving_mean_and_difference():
+    frames, at = run("moving-mean", length=0.025)
+    np.testing.assert_allclose(frames, sliding_window_view(NOISE, 5, axis=0).mean(axis=2), atol=1e-5)
+    assert at[0] == 4
+    np.testing.assert_allclose(run("difference")[0], np.diff(NOISE, axis=0), atol=1e-5)
+    changes = NOISE[3:] - NOISE[:-3]
+    np.testing.assert_allclose(
+        run("difference", span=0.015, levels=True)[0], np.hstack([NOISE[3:], changes]), atol=1e-5
+    )
+
+
+def test_only_channels_that_wander_are_differenced_on_request():
+    samples = np.column_stack([NOISE[:, 0], np.cumsum(NOISE[:, 1] - 3), np.full(2000, 5.0)])
+    frames, _ = run("difference", samples, channels="slow")
+    np.testing.assert_allclose(frames, np.column_stack([NOISE[1:, 0], NOISE[1:, 1] - 3, samples[1:, 2]]), atol=1e-4)
+
+
+@given(st.integers(0, 1000), st.sampled_from([0.3, 1.0, 7.0]))
+def test_resampling_equals_numpys_interpolation_and_waits_for_no_later_row(seed, rate):
+    steps = np.random.default_rng(seed).integers(0, 40, 200) / 16 + 1 / 64
+    time = np.cumsum(steps)
+    ticks = time[0] + np.arange(int((time[-1] - time[0]) * rate) + 1) / rate
+    for clock, column in ({"time": "ch1"}, time), ({"interval": "ch1"}, steps):
+        recording = Recording(np.column_stack([column, NOISE[:200, 0]]), 1)
+        frames, at = train_stage("resample", {"rate": rate, **clock}, [recording])[0].transform(recording)
+        count = min(len(ticks), len(frames))
+        assert abs(len(ticks) - len(frames)) <= 1
+        np.testing.assert_allclose(frames[:count, -1], np.interp(ticks[:count], time, NOISE[:200, 0]), atol=1e-4)
+        assert (time[at[:count]] >= ticks[:count] - 1e-9).all()
+
+
+def test_resampling_jumps_over_a_long_or_backward_step():
+    samples = np.column_stack([np.arange(40.0), np.arange(40.0)])
+    model, _ = train_stage("resample", {"rate": 2, "time": "ch1"}, [Recording(samples, 1)])
+    frames, at = model.transform([[0, 0], [1, 2], [1e9, 4], [5, 6], [5, 7], [6, 9]])
+    assert (frames[:, 0].tolist(), at.tolist()) == ([0, 1, 2, 4, 6, 8, 9], [0, 1, 1, 2, 3, 5, 5])
+
+
+def test_pca_equals_scikit_learn_and_keeps_the_variance_asked_for():
+    samples = NOISE @ [[3, 1, 0], [0, 1, 0], [0, 0, 0.01]]
+    np.testing.assert_allclose(
+        run("pca", samples, standardise=False, variance=0.99)[0], PCA(2).fit_transform(samples), atol=1e-4
+    )
+    assert run("pca", samples, keep=9)[0].shape[1] == 3
+
+
+def test_lda_equals_scikit_learn_and_bears_a_constant_channel():
+    labels = np.repeat([0, 1, 2, 2], 500)
+    samples = NOISE + np.array([[0, 0, 0], [4, 1, 0], [0, 3, 2]])[labels]
+    expected = LinearDiscriminantAnalysis().fit_transform(samples, labels)
+    frames, _ = run("lda", np.column_stack([samples, np.ones(2000)]), labels=labels, ridge=1e-9)
+    np.testing.assert_allclose(np.abs(frames), np.abs(expected), atol=0.01)
+
+
+def test_classifiability_by_hand():
+    pairs = [[4, 4, 0], [4, 0, 0], [1, 0, 3], [0, 0, 0]]
+    degrees = np.array([[[0, ab, ac], [ab, 0, bc], [ac, bc, 0]] for ab, ac, bc in pairs], float)
+    assert classifiability(degrees).tolist() == [3, 1, 2, 0]
+
+
+def test_ranking_keeps_a_copy_of_a_good_channel_and_forward_selection_does_not():
+    labels, noise = np.tile(np.repeat([0, 1, 2, 3], 50), 10), np.random.default_rng(1).normal(size=(2000, 3))
+    best, other = 20 * (labels // 2) + noise[:, 0], 8 * (labels % 2) + noise[:, 1]
+    recording = Recording(
+        np.column_stack([noise[:, 2], best, best, other]), 200, labels, channels=["noise", "best", "copy", "other"]
+    )
+
+    def kept(stage, keep):
+        return set(train_stage(stage, {"keep": keep}, [recording])[0].info.details)
+
+    assert kept("rank", 3) == {"best", "copy", "other"}
+    assert kept("forward-selection", 4) == {"best", "other"}
+
+
+@pytest.mark.parametrize("stage", ["lda", "rank", "forward-selection"])
+def test_a_supervised_stage_needs_two_classes(stage):
+    with pytest.raises(TrainingError, match="needs at least two classes"):
+        run(stage)

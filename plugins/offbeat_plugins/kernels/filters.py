@@ -42,6 +42,17 @@ def rescale(frames: Array, centre: Array, scale: Array, out: Array) -> None:
 
 
 @kernel
+def project(frames: Array, centre: Array, directions: Array, out: Array) -> None:
+    """directions (x - centre). Unlike a BLAS product, it gives a row the same bits in a chunk of any size."""
+    for row in range(len(frames)):
+        for direction in range(len(directions)):
+            total = 0.0
+            for channel in range(len(centre)):
+                total += (frames[row, channel] - centre[channel]) * directions[direction, channel]
+            out[row, direction] = min(max(total, -LARGEST), LARGEST)
+
+
+@kernel
 def logarithm(frames: Array, floors: Array, out: Array) -> None:
     """ln(max(x, 0) + floor), by channel. A channel whose floor is 0 passes unchanged."""
     for row in range(len(frames)):

@@ -43,6 +43,35 @@ def squared_distance(work: Array, means: Array, factors: Array, component: int) 
     return maximum(total, NEAR)
 
 
+@register_jitable
+def distances_and_tops(
+    frames: Array, first: int, count: int, scaling: Array, means: Array, factors: Array, terms: Array, work: Array
+) -> Any:
+    """Leaves each component's squared distance in `work`, from row 2 x features on.
+
+    Returns the largest exponent among the Gaussians, and the largest among their complements.
+    """
+    gather(frames, first, count, scaling, work)
+    top, top_complement = splat(-np.inf), splat(-np.inf)
+    for component in range(len(means)):
+        distance = squared_distance(work, means, factors, component)
+        store(work, 2 * means.shape[1] + component, distance)
+        top = maximum(top, fma(distance, -0.5, terms[0, component]))
+        top_complement = maximum(top_complement, fma(distance, -terms[2, component], terms[1, component]))
+    return top, top_complement
+
+
+@register_jitable
+def state_densities(work: Array, row: int, terms: Array, first: int, count: int, top: Any, top_complement: Any) -> Any:
+    """The sums of so many Gaussians and of their complements, over e^top. Their distances begin at `row`."""
+    density, outside = splat(0.0), splat(0.0)
+    for component in range(first, first + count):
+        distance = load(work, row + component)
+        density += exp(fma(distance, -0.5, terms[0, component]) - top)
+        outside = fma(distance, exp(fma(distance, -terms[2, component], terms[1, component]) - top_complement), outside)
+    return density, outside
+
+
 @kernel
 def mixture_scores(
     frames: Array, scaling: Array, means: Array, factors: Array, terms: Array, posteriors: Array, novelty: Array
@@ -66,21 +95,11 @@ def mixture_scores(
     work = np.empty((sums + classes + 1, LANES), np.float32)
     for first in range(0, total, LANES):
         count = min(LANES, total - first)
-        gather(frames, first, count, scaling, work)
-        top, top_complement = splat(-np.inf), splat(-np.inf)
-        for component in range(components):
-            distance = squared_distance(work, means, factors, component)
-            store(work, distances + component, distance)
-            top = maximum(top, fma(distance, -0.5, terms[0, component]))
-            top_complement = maximum(top_complement, fma(distance, -terms[2, component], terms[1, component]))
+        top, top_complement = distances_and_tops(frames, first, count, scaling, means, factors, terms, work)
         learned, best, unlearned = splat(0.0), splat(0.0), splat(0.0)
         for label in range(classes):
-            density = splat(0.0)
-            for component in range(label * each, (label + 1) * each):
-                distance = load(work, distances + component)
-                density += exp(fma(distance, -0.5, terms[0, component]) - top)
-                complement = exp(fma(distance, -terms[2, component], terms[1, component]) - top_complement)
-                unlearned = fma(distance, complement, unlearned)
+            density, outside = state_densities(work, distances, terms, label * each, each, top, top_complement)
+            unlearned += outside
             store(work, sums + label, density)
             learned += density
             best = maximum(best, density)

@@ -4,8 +4,7 @@ A kernel written with it reads like the formula for one sample and runs as SIMD 
 compiler would have vectorised it. LLVM splits the vector to fit the CPU. Every lane goes through the same
 instructions, so a sample's result does not depend on its place in the chunk.
 
-The functions exist only inside kernels. numba's cache does not notice an edit here: after one, delete
-this folder's __pycache__.
+The functions exist only inside kernels. numba's cache does not notice an edit here: `make install` clears it.
 """
 
 import math

@@ -1,9 +1,11 @@
 """The built-in classifiers."""
 
 from offbeat.plugin import Classifier, hookimpl
+from offbeat_plugins.models.log_linear import Llgmn, Rllgmn
 from offbeat_plugins.models.mixture import Mixture
+from offbeat_plugins.models.sequence import HierarchicalHsmm, Hmm, Hsmm, PhaseHmm
 
 
 @hookimpl
 def offbeat_classifiers() -> list[type[Classifier]]:
-    return [Mixture]
+    return [Mixture, Hmm, Hsmm, HierarchicalHsmm, PhaseHmm, Llgmn, Rllgmn]

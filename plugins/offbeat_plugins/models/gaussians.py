@@ -19,9 +19,14 @@ class Shrinkage:
 
     @classmethod
     def toward_pooled(cls, groups: list[Array], weight: float, ridge: float) -> "Shrinkage":
-        """The target is the mean of the groups' covariances. `ridge` is a share of its mean variance."""
+        """The target is the mean of the groups' covariances."""
         pooled = np.mean([covariance(frames, np.ones(len(frames)))[1] for frames in groups], axis=0)
-        width, count = len(pooled), sum(map(len, groups))
+        return cls.toward(pooled, sum(map(len, groups)), weight, ridge)
+
+    @classmethod
+    def toward(cls, pooled: Array, count: float, weight: float, ridge: float) -> "Shrinkage":
+        """`pooled` rests on `count` frames, and `ridge` is a share of its mean variance."""
+        width = len(pooled)
         variance = np.trace(pooled) / width
         # Classes that are single points have no spread at all, and get a small share of the scaled unit.
         variance = variance if variance > 1e-12 else 1e-3
@@ -57,6 +62,22 @@ def log_normaliser(factors: Array) -> Array:
     return np.log(np.diagonal(factors, axis1=-2, axis2=-1)).sum(axis=-1) - factors.shape[-1] / 2 * np.log(2 * np.pi)
 
 
+def log_normalisers(factors: Array, widths: Array) -> tuple[Array, Array]:
+    """The same, and the log of each complement's constant factor (Mukaeda's 2-19, with the -ln D that it lacks)."""
+    features, gaussian = factors.shape[-1], log_normaliser(factors)
+    return gaussian, gaussian - np.log(features) - (1 + features / 2) * np.log(widths)
+
+
+def log_densities(frames: Array, means: Array, factors: Array) -> Array:
+    """(components, frames)."""
+    distances = np.empty((len(means), len(frames)))
+    for mean, factor, out in zip(means, factors, distances, strict=True):
+        whitened = factor @ frames.T
+        whitened -= (factor @ mean)[:, None]
+        np.einsum("ij,ij->j", whitened, whitened, out=out)
+    return log_normaliser(factors)[:, None] - distances / 2
+
+
 def softmax(values: Array) -> tuple[Array, Array]:
     """exp(values) normalised along the first axis, and the log of what it was divided by."""
     top = values.max(axis=0)
@@ -67,8 +88,9 @@ def softmax(values: Array) -> tuple[Array, Array]:
 
 def cluster(frames: Array, clusters: int, seed: int) -> Array:
     """(clusters, frames) memberships by k-means, with fewer clusters if the frames cannot fill them all."""
-    if clusters > 1:
-        clusters = min(clusters, len(frames) // (frames.shape[1] + 2), len(np.unique(frames, axis=0)))
+    clusters = min(clusters, len(frames) // (frames.shape[1] + 2))
+    if clusters > 1 and len(np.unique(frames[: 10 * clusters], axis=0)) < clusters:
+        clusters = min(clusters, len(np.unique(frames, axis=0)))
     if clusters <= 1:
         return np.ones((1, len(frames)))
     from sklearn.cluster import KMeans
@@ -92,8 +114,7 @@ def fit_mixture(frames: Array, components: int, shrinkage: Shrinkage, seed: int)
         weights, means = counts / counts.sum(), np.array([mean for mean, _ in moments])
         shrunk = [shrinkage.apply(scatter, count) for (_, scatter), count in zip(moments, counts, strict=True)]
         factors = precision_cholesky(np.array(shrunk))
-        distances = (whiten(frames, means, factors)[1] ** 2).sum(axis=2)
-        memberships, likelihood = softmax((np.log(weights) + log_normaliser(factors))[:, None] - distances / 2)
+        memberships, likelihood = softmax(np.log(weights)[:, None] + log_densities(frames, means, factors))
         if len(weights) == 1 or abs(likelihood.mean() - previous) < 1e-3:
             break
         previous = likelihood.mean()

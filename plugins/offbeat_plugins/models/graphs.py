@@ -36,13 +36,22 @@ class Graph:
         graph = helper.make_graph(self._nodes, self._name, ports[:1], ports[1:], self._constants)
         return helper.make_model(graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
 
-    def squared_distances(self, scaling: Array, means: Array, factors: Array) -> str:
-        """(batch, components), from the arrays that kernels.gaussian takes."""
-        scaled = self.node("Clip", self.node("Mul", self.node("Sub", "frames", scaling[0]), scaling[1]), -FAR, FAR)
-        offsets = self.node("Sub", self.node("Unsqueeze", scaled, [0]), means[:, None])
-        whitened = self.node("MatMul", offsets, factors.transpose(0, 2, 1))
-        distances = self.node("ReduceSumSquare", whitened, axes=[2], keepdims=0)
-        return self.node("Max", self.node("Transpose", distances), NEAR)
+    def scaled(self, scaling: Array) -> str:
+        """The frames as `kernels.gaussian.gather` leaves them."""
+        return self.node("Clip", self.node("Mul", self.node("Sub", "frames", scaling[0]), scaling[1]), -FAR, FAR)
+
+    def gaussian_units(self, weights: tuple[Array, Array, Array, Array]) -> tuple[str, str]:
+        """The log of each weighted Gaussian and of each complement, (batch, components), from a kernel's weights."""
+        node, (scaling, means, factors, (bias, complement_bias, decay)) = self.node, weights
+        offsets = node("Sub", node("Unsqueeze", self.scaled(scaling), [0]), means[:, None])
+        distances = node("ReduceSumSquare", node("MatMul", offsets, factors.transpose(0, 2, 1)), axes=[2], keepdims=0)
+        distances = node("Max", node("Transpose", distances), NEAR)
+        complements = node("Add", node("Add", node("Mul", distances, -decay), complement_bias), node("Log", distances))
+        return node("Add", node("Mul", distances, -0.5), bias), complements
+
+    def log_sum(self, units: str, groups: int) -> str:
+        """(batch, groups): the log of the sum of exp(units) over each run of units."""
+        return self.node("ReduceLogSumExp", self.node("Reshape", units, [0, groups, -1]), axes=[2], keepdims=0)
 
     def _named(self, value: str | Array | float | list[int]) -> str:
         if isinstance(value, str):

@@ -29,9 +29,12 @@ class Sliding(Stage):
     def summarise(self, rows: Array, starts: Array) -> Array:
         """A frame for each window rows[start : start + self.length]."""
 
+    def timing(self) -> tuple[int, int]:
+        """The rows in a window, and those from one frame to the next."""
+        return self.signal.rows(self.options.length), self.signal.rows(self.options.hop or 0)
+
     def prepare(self) -> None:
-        self.length = self.signal.rows(self.options.length)
-        self.hop = self.signal.rows(self.options.hop or 0)
+        self.length, self.hop = self.timing()
         self.warmup = self.length - 1
 
     def output(self) -> Signal:
@@ -50,7 +53,7 @@ class Sliding(Stage):
 
 
 class Statistics(Sliding):
-    """What `window` and `hudgins` share: all but their options."""
+    """Statistics that one kernel computes. A subclass chooses which."""
 
     def choose(self, statistics: tuple[str, ...], pairs: list[tuple[int, int]], deadband: float) -> None:
         names = self.signal.channels

@@ -4,10 +4,11 @@ import csv
 import io
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from typer import Argument, Option
 
 from offbeat.cli import options
@@ -28,6 +29,7 @@ def predict(
     false_alarm_rate: Annotated[float | None, Option(metavar="R", help="In place of the bundle's.")] = None,
     posteriors: Annotated[bool, Option("--posteriors", help="Add a column for each class.")] = False,
     details: Annotated[bool, Option("--details", help="Add the model's further outputs.")] = False,
+    decode: Annotated[bool, Option("--decode", help="Add each sample's label in hindsight (phase-hmm).")] = False,
     channels: options.Channels = None,
     ignore_column: options.IgnoreColumn = None,
     encoding: options.Encoding = None,
@@ -47,15 +49,21 @@ def predict(
         decimal=decimal,
     )
     samples = read_samples(file, model.info, reading)
+    names = np.array([*map(as_text, model.classes), ""])
+    decoded = model.decode(samples) if decode else None
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     writer = csv.writer(sys.stdout, lineterminator="\n")
     extra = [f"posterior:{name}" for name in model.classes if posteriors] + [*model.info.details * details]
-    writer.writerow(["sample", "label", "anomaly", "status", "score", "p_value", *map(as_text, extra)])
+    writer.writerow(
+        ["sample", "label", "anomaly", "status", "score", "p_value", *map(as_text, extra), *["decoded"] * decode]
+    )
     with progress_bar(visible=not sys.stdout.isatty()) as report:
         for at in range(0, len(samples), _BLOCK):
             report("classifying", at, len(samples))
-            writer.writerows(_rows(stream.push(samples[at : at + _BLOCK])))
+            columns = _columns(stream.push(samples[at : at + _BLOCK]), names)
+            columns += [] if decoded is None else [names[decoded[at : at + _BLOCK]].tolist()]
+            writer.writerows(zip(*columns, strict=True))
 
 
 def as_text(cell: str) -> str:
@@ -64,19 +72,17 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if formula else cell
 
 
-def _rows(verdicts: Verdicts) -> Iterator[tuple[object, ...]]:
-    names = [*map(as_text, verdicts.classes), ""]
+def _columns(verdicts: Verdicts, names: Array) -> list[Iterable[object]]:
     statuses = {status.value: status.name for status in Status}
     numbers = [verdicts.score, verdicts.p_value]
     numbers += [] if verdicts.posteriors is None else list(verdicts.posteriors.T)
-    return zip(
+    return [
         range(verdicts.offset, verdicts.offset + len(verdicts)),
-        (names[label] for label in verdicts.label.tolist()),
+        names[verdicts.label].tolist(),
         verdicts.anomaly.astype(int).tolist(),
-        (statuses[status] for status in verdicts.status.tolist()),
+        [statuses[status] for status in verdicts.status.tolist()],
         *map(_formatted, [*numbers, *(verdicts.details or {}).values()]),
-        strict=True,
-    )
+    ]
 
 
 def _formatted(values: Array) -> list[str]:

@@ -145,6 +145,23 @@ class FrontStream:
         return frames, rows, idle
 
 
+def stretches(front: Front, samples: Array) -> Iterator[tuple[Array, Array]]:
+    """Each unbroken run of frames of a whole recording, with the sample that completed each frame."""
+    stream = FrontStream(front)
+    frames: list[Array] = []
+    places: list[Array] = []
+    for at in range(0, len(samples), BLOCK):
+        for _, start, _, values, rows, missed in stream.push(samples[at : at + BLOCK]):
+            if missed and frames:
+                yield np.concatenate(frames), np.concatenate(places)
+                frames, places = [], []
+            if len(values):
+                frames.append(values)
+                places.append(at + start + rows[: len(values)])
+    if frames:
+        yield np.concatenate(frames), np.concatenate(places)
+
+
 def runs(values: Array) -> Iterator[tuple[int, int]]:
     """(start, stop) of each run of equal values."""
     changes = np.flatnonzero(values[1:] != values[:-1]) + 1

@@ -93,14 +93,16 @@ class Stream:
 
     def checkpoint(self) -> bytes:
         """All that `Model.stream` needs to go on from here. It may hold recent samples."""
+        np.nan_to_num(self._held, copy=False)
         position = checkpoints.Position(self._asked, self.offset, self._front.bad_run)
         return checkpoints.write(self.model.digest, position, self._states)
 
     def _restore(self, checkpoint: bytes) -> None:
         asked, self.offset, self._front.bad_run = checkpoints.read(checkpoint, self.model, self._states)
         self._asked = self._asked or asked
-        if self._held[STATUS] not in set(Status) - {Status.ANOMALY}:
-            raise CheckpointError("the checkpoint is corrupt: its last verdict has no valid status")
+        steps = zip((*self._front.front.stages, self._classifier), self._states[1:-1], strict=True)
+        if self._held[STATUS] not in set(Status) - {Status.ANOMALY} or not all(s.accepts(state) for s, state in steps):
+            raise CheckpointError("the checkpoint is corrupt: it holds a state that no stream can reach")
 
     def _miss(self, status: Status, frames: int) -> None:
         self._held[STATUS] = status
@@ -121,7 +123,9 @@ class Stream:
                     f"for {count} frames of {self._classes} classes"
                 )
             if classifier.details:
-                details = np.asarray(scores[-1], _FLOAT32).reshape(count, len(classifier.details))
+                details = np.asarray(scores[-1], _FLOAT32)
+                if details.shape != (count, len(classifier.details)):
+                    raise PluginError(f"the classifier {classifier.name} gave details of shape {details.shape}")
             unsettled = classifier.warmup - state.seen
             state.seen += count
             if unsettled > 0:
@@ -134,7 +138,7 @@ class Stream:
             fresh = posteriors if details is None else np.hstack([posteriors, details])
             extras[:] = np.vstack([held[POSTERIORS:], fresh])[latest] if len(fresh) else held[POSTERIORS:]
         if details is not None and len(details):
-            held[POSTERIORS + self._classes :] = np.nan_to_num(details[-1])
+            held[POSTERIORS + self._classes :] = details[-1]
         decide(
             posteriors,
             novelty,

@@ -1,20 +1,29 @@
 """How Offbeat compiles its kernels."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from functools import partial
+from typing import Any, TypeVar, overload
 
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+@overload
+def kernel(function: Function, /) -> Function: ...
+@overload
+def kernel(*, reorder: bool) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, reorder: bool = False) -> Any:
     """Compiles with numba on first call, and caches the result if any cache folder is writable.
 
-    There is no fast-math, so NaN keeps its meaning and a result does not depend on where a loop was
-    split. There are no bounds checks either: check shapes before the call.
+    NaN keeps its meaning, and arithmetic its order, so that a result does not depend on where a loop was split.
+    `reorder` lets sums be vectorised: use it only where no sum runs across the frames of a chunk.
+    There are no bounds checks: check shapes before the call.
     """
+    if function is None:
+        return partial(kernel, reorder=reorder)
+    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder else False}
     try:
-        return cast(Function, numba.njit(function, cache=True, error_model="numpy"))
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:
-        return cast(Function, numba.njit(function, error_model="numpy"))
+        return numba.njit(function, **options)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from offbeat.plugin.data import Frames, Parameters, Scores, Signal, State, TrainingData
@@ -53,6 +54,10 @@ class Step(ABC):
         """The state of a fresh stream. Its shapes and types hold for good."""
         return {}
 
+    def accepts(self, state: State) -> bool:
+        """Whether a stream could have reached this state, which came from a checkpoint. Its values are finite."""
+        return True
+
     @abstractmethod
     def step(self, frames: Array, state: State) -> object:
         """Takes the next rows of one stream."""
@@ -86,6 +91,9 @@ class Classifier(Step):
     threshold: float | None = None
     """A rule of its own: a novelty above this is flagged, unless a stream asks for a false-alarm rate."""
 
+    left_out_of_onnx: tuple[str, ...] = ()
+    """What `to_onnx` does not cover, in words."""
+
     def __init__(self, options: Any, signal: Signal, classes: tuple[str, ...]) -> None:
         super().__init__(options, signal)
         self.classes = classes
@@ -100,6 +108,14 @@ class Classifier(Step):
         Skipping in two calls must equal skipping in one, and `count` can be in the billions.
         """
         state.restart(self.start())
+
+    def decode(self, frames: Array) -> Array | None:
+        """The likeliest labels of a whole unbroken sequence, in hindsight; None if it has no such decoder."""
+        return None
+
+    def sample(self, label: int, count: int, random: np.random.Generator) -> Array | None:
+        """Consecutive frames drawn from a class; None if it is not generative."""
+        return None
 
     def to_onnx(self) -> "ModelProto | None":
         """Its feedforward part, with the input `frames`, or None if it has none to export."""

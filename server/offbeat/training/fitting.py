@@ -1,19 +1,19 @@
 """Fits a plan's steps in turn, each on what the streaming code makes of the recordings before it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from offbeat import assembly
-from offbeat.pipeline.front import BLOCK, Front, FrontStream, runs
+from offbeat.pipeline.front import Front, runs, stretches
 from offbeat.pipeline.screen import Screen
 from offbeat.plugin import UNLABELLED, Array, Classifier, Parameters, Segment, TrainingData
 from offbeat.plugin.steps import Step
 from offbeat.recipe import Plan
 from offbeat.registry import Registry
-from offbeat.training.dataset import Dataset, Example
+from offbeat.training.dataset import Dataset
 from offbeat_proto.errors import PluginError, TrainingError
 
 
@@ -64,7 +64,7 @@ def _segments(front: Front, dataset: Dataset, masks: Sequence[Array] | None) -> 
         mask = np.ones(len(example.samples), bool) if masks is None else masks[number]
         if not mask.any():
             continue
-        for frames, at in _stretches(front, example):
+        for frames, at in stretches(front, example.samples):
             segments += [
                 Segment(frames[start:stop], example.labels[at[start:stop]], example.group, example.environment)
                 for start, stop in runs(mask[at])
@@ -81,20 +81,3 @@ def _segments(front: Front, dataset: Dataset, masks: Sequence[Array] | None) -> 
             "idle, or too soon after the start or a change of label"
         )
     return segments
-
-
-def _stretches(front: Front, example: Example) -> Iterator[tuple[Array, Array]]:
-    """Each unbroken run of frames, with the sample that completed each frame."""
-    stream = FrontStream(front)
-    frames: list[Array] = []
-    places: list[Array] = []
-    for at in range(0, len(example.samples), BLOCK):
-        for _, start, _, values, rows, missed in stream.push(example.samples[at : at + BLOCK]):
-            if missed and frames:
-                yield np.concatenate(frames), np.concatenate(places)
-                frames, places = [], []
-            if len(values):
-                frames.append(values)
-                places.append(at + start + rows[: len(values)])
-    if frames:
-        yield np.concatenate(frames), np.concatenate(places)

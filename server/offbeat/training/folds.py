@@ -58,7 +58,7 @@ def split(dataset: Dataset, most: int, memory: int) -> Folds:
         for folds in assignment:
             folds[:] = NEVER
     shortest = min(_deal_blocks(dataset, assignment, label, count) for label in lonely)
-    gap = min(max(memory, round(dataset.signal.rate)), shortest // (2 * count))
+    gap = min(max(memory, round(dataset.signal.rate)), shortest // (3 * count))
     return Folds(count, assignment, gap, "blocks" if len(lonely) == len(present) else "groups and blocks")
 
 

@@ -139,7 +139,10 @@ def _score_held_out(
     for example, held in zip(dataset.examples, folds.held_out(fold), strict=True):
         if held.any():
             end = np.flatnonzero(held)[-1] + 1
-            verdicts, truth = Stream(pipeline, info).push(example.samples[:end]), example.labels[:end]
+            # A smoother's verdict is about the sample that came `lag` before it.
+            verdicts = Stream(pipeline, info).push(example.samples[: end + info.lag])[info.lag :]
+            end = len(verdicts)
+            truth = example.labels[:end]
             scored = held[:end] & (verdicts.label >= 0) & np.isin(truth, learned)
             at = np.flatnonzero(scored)[:: max(1, round(front.hop))]
             results.append((verdicts.score[at], learned[verdicts.label[at]] == truth[at]))

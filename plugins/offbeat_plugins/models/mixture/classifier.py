@@ -5,14 +5,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from offbeat.plugin import Array, BaseOptions, BundleError, Classifier, Field, State, TrainingData
+from offbeat.plugin import Array, BundleError, Classifier, Field, State, TrainingData
 from offbeat_plugins.kernels.gaussian import mixture_scores
+from offbeat_plugins.models.components import Components, GaussianOptions
 from offbeat_plugins.models.gaussians import Shrinkage, fit_mixture
 from offbeat_plugins.models.mixture.network import Densities, Network, backpropagate
 from offbeat_plugins.scaling import centre_and_scale
 
 if TYPE_CHECKING:
     from onnx import ModelProto
+
+    from offbeat_plugins.models.graphs import Graph
 
 _FLOAT32 = np.dtype(np.float32)
 _MOST_FRAMES = 20_000
@@ -23,12 +26,8 @@ class Mixture(Classifier):
 
     name = "mixture"
 
-    class Options(BaseOptions):
+    class Options(GaussianOptions):
         components: int = Field(2, ge=1, le=64, description="Gaussians for each class, data permitting")
-        shrinkage: float = Field(0.1, ge=0, le=1, description="pull of each covariance toward the pooled one")
-        ridge: float = Field(0.001, ge=0, description="added to each variance, as a share of the pooled mean")
-        shared_unit: bool = Field(False, description="the features share a unit, so the ridge is the same for all")
-        width: float = Field(10.0, gt=1, description="a complement's covariance over its Gaussian's, at first")
         unlearned_prior: float = Field(0.01, gt=0, lt=1, description="prior of the unlearned class, at first")
         steps: int = Field(20, ge=0, description="steps of backpropagation after EM")
         learning_rate: float = Field(0.002, gt=0, le=0.1, description="Adam's step size")
@@ -68,29 +67,13 @@ class Mixture(Classifier):
         return Densities((1 - prior) * weights, prior * weights, means, factors, np.full(len(weights), options.width))
 
     def prepare(self) -> None:
-        checked, width = self.parameters.checked, self.signal.width
-        means = checked("means", None, width)
-        count = len(means)
-        self.centre, self.scale = checked("centre", width), checked("scale", width)
-        self.network = network = Network(
-            means,
-            np.tril(checked("precision_cholesky", count, width, width)),
-            checked("bias", count),
-            checked("complement_bias", count),
-            checked("widths", count),
-        )
-        diagonal = np.diagonal(network.precision_cholesky, axis1=1, axis2=2)
-        if count % len(self.classes) or min(self.scale.min(), diagonal.min(), network.widths.min() - 1) <= 0:
+        self.components = components = Components.stored(self.parameters, self.signal.width)
+        count = len(components.means)
+        terms = [self.parameters.checked(name, count) for name in ("bias", "complement_bias", "widths")]
+        self.network = Network(components.means, components.precision_cholesky, *terms)
+        if count % len(self.classes) or self.network.widths.min() <= 1:
             raise BundleError("the mixture's parameters do not make a density")
-        self._weights = tuple(
-            np.array(each, np.float32)
-            for each in (
-                [self.centre, 1 / self.scale],
-                network.means,
-                network.precision_cholesky,
-                [network.bias, network.complement_bias, 0.5 / network.widths],
-            )
-        )
+        self._weights = components.for_kernels(*terms)
         self.threshold = 0.0 if self.options.rule == "posterior" else None
 
     def step(self, frames: Array, state: State) -> tuple[Array, Array]:
@@ -100,10 +83,14 @@ class Mixture(Classifier):
         mixture_scores(frames, scaling, means, factors, terms, posteriors, novelty)
         return posteriors, novelty
 
+    def sample(self, label: int, count: int, random: np.random.Generator) -> Array:
+        weights = self.network.densities().weights.reshape(len(self.classes), -1)[label]
+        picks = random.choice(len(weights), count, p=weights / weights.sum())
+        return self.components.draw(label * len(weights) + picks, random)
+
     def describe(self) -> dict[str, Any]:
         """The extracted statistical model, in the units of the frames."""
         model = self.network.densities()
-        colouring = self.scale[:, None] * np.linalg.inv(model.precision_cholesky)
         each = len(model.means) // len(self.classes)
         return {
             "features": list(self.signal.channels),
@@ -114,28 +101,22 @@ class Mixture(Classifier):
                     "weight": float(model.weights[at]),
                     "complement_weight": float(model.complement_weights[at]),
                     "width": float(model.widths[at]),
-                    "mean": (self.centre + self.scale * model.means[at]).tolist(),
-                    "covariance": (colouring[at] @ colouring[at].T).tolist(),
+                    **gaussian,
                 }
-                for at in range(len(model.means))
+                for at, gaussian in enumerate(self.components.describe())
             ],
         }
 
     def to_onnx(self) -> "ModelProto":
         from offbeat_plugins.models.graphs import Graph
 
-        scaling, means, factors, (bias, complement_bias, decay) = self._weights
-        classes = len(self.classes)
         graph = Graph(self.name, self.signal.width)
-        node = graph.node
-        distances = graph.squared_distances(scaling, means, factors)
-        learned = node("Add", node("Mul", distances, -0.5), bias)
-        by_class = node("Reshape", learned, [-1, classes, len(means) // classes])
-        by_class = node("ReduceLogSumExp", by_class, axes=[2], keepdims=0)
-        unlearned = node("Add", node("Add", node("Mul", distances, -decay), complement_bias), node("Log", distances))
-        score = node(
-            "Sub",
-            node("ReduceLogSumExp", unlearned, axes=[1], keepdims=0),
-            node("ReduceMax", by_class, axes=[1], keepdims=0),
-        )
-        return graph.finish(posteriors=(node("Softmax", by_class, axis=1), [classes]), score=(score, []))
+        posteriors, score = self.add_to(graph)
+        return graph.finish(posteriors=(posteriors, [len(self.classes)]), score=(score, []))
+
+    def add_to(self, graph: "Graph") -> tuple[str, str]:
+        """Adds the network, and returns the nodes of its posteriors and its score."""
+        node, (learned, unlearned) = graph.node, graph.gaussian_units(self._weights)
+        by_class = graph.log_sum(learned, len(self.classes))
+        rest = node("ReduceLogSumExp", unlearned, axes=[1], keepdims=0)
+        return node("Softmax", by_class, axis=1), node("Sub", rest, node("ReduceMax", by_class, axes=[1], keepdims=0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from offbeat.plugin import Array
 from offbeat_plugins.kernels.gaussian import NEAR
-from offbeat_plugins.models.gaussians import log_normaliser, softmax, whiten
+from offbeat_plugins.models.gaussians import log_normalisers, softmax, whiten
 from offbeat_plugins.models.optimise import adam
 
 _BATCH = 2048
@@ -44,7 +44,7 @@ class Network(NamedTuple):
 
     @classmethod
     def from_densities(cls, model: Densities) -> "Network":
-        gaussian, complement = _normalisers(model.precision_cholesky, model.widths)
+        gaussian, complement = log_normalisers(model.precision_cholesky, model.widths)
         return cls(
             model.means,
             model.precision_cholesky,
@@ -55,16 +55,10 @@ class Network(NamedTuple):
 
     def densities(self) -> Densities:
         """Parameter extraction (2.3.3). All weights are scaled by one factor, which changes no posterior."""
-        gaussian, complement = _normalisers(self.precision_cholesky, self.widths)
+        gaussian, complement = log_normalisers(self.precision_cholesky, self.widths)
         shares, _ = softmax(np.concatenate([self.bias - gaussian, self.complement_bias - complement]))
         weights, complement_weights = np.split(shares, 2)
         return Densities(weights, complement_weights, self.means, self.precision_cholesky, self.widths)
-
-
-def _normalisers(factors: Array, widths: Array) -> tuple[Array, Array]:
-    """2-18 and 2-19 without the weights, and with the -ln D that 2-19 lacks."""
-    features, gaussian = factors.shape[-1], log_normaliser(factors)
-    return gaussian, gaussian - np.log(features) - (1 + features / 2) * np.log(widths)
 
 
 def loss_and_gradient(network: Network, frames: Array, labels: Array, classes: int) -> tuple[float, Network]:

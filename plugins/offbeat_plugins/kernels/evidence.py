@@ -1,0 +1,130 @@
+"""From filtered states to what a classifier reports.
+
+Each model gives `evidence` for a frame: the log of the unlearned class's predictive density over that of the
+learned ones. Strange values raise it, and so do familiar values at an unfamiliar moment.
+"""
+
+import numpy as np
+
+from offbeat.plugin import Array, kernel
+from offbeat_plugins.kernels import markov, semi_markov
+from offbeat_plugins.kernels.emissions import emit
+
+Weights = tuple[Array, Array, Array, Array]
+
+KNEE = 10.0
+OVERDUE_EVIDENCE = 10.0
+COMPLEMENT_SWITCHING = 0.5
+_MOST_GAP = 100.0
+
+
+@kernel
+def running_novelty(evidence: Array, usual: float, decay: float, memory: Array) -> Array:
+    """The exponentially weighted mean of the evidence in excess of `usual`.
+
+    Beyond KNEE the excess counts logarithmically, so that one wild frame is soon forgotten.
+    memory: the mean and the weight behind it, updated.
+    """
+    novelty = np.empty(len(evidence), np.float32)
+    mean, weight = memory[0], memory[1]
+    for frame in range(len(evidence)):
+        excess = max(evidence[frame] - usual, 0.0)
+        excess = excess if excess <= KNEE else KNEE * (1 + np.log(excess / KNEE))
+        weight = decay * weight + 1
+        mean += (excess - mean) / weight
+        novelty[frame] = mean = mean if mean > 1e-30 else 0.0
+    memory[0], memory[1] = mean, weight
+    return novelty
+
+
+@kernel
+def hmm_evidence(
+    frames: Array, weights: Weights, transitions: Array, entry: Array, switching: float, beliefs: Array
+) -> tuple[Array, Array, Array]:
+    """Class posteriors, evidence, and the likeliest state of the likeliest class.
+
+    beliefs: (2, states), of the learned chains and of the complementary ones, updated.
+    """
+    classes, size, _ = transitions.shape
+    learned, complement, levels = emit(frames, weights, len(entry))
+    filtered, expected = markov.forward(learned, transitions, entry, switching, beliefs[0])
+    _, otherwise = markov.forward(complement, transitions, entry, COMPLEMENT_SWITCHING, beliefs[1])
+    posteriors, details = np.empty((len(frames), classes), np.float32), np.empty((len(frames), 1), np.float32)
+    for frame in range(len(frames)):
+        best = -1.0
+        for label in range(classes):
+            total, top, likeliest = 0.0, -1.0, 0
+            for state in range(size):
+                chance = filtered[frame, np.uintp(label * size + state)]
+                total += chance
+                likeliest, top = (state, chance) if chance > top else (likeliest, top)
+            posteriors[frame, label] = total
+            if total > best:
+                best, details[frame, 0] = total, likeliest
+        otherwise[frame] = levels[frame, 1] - levels[frame, 0] + np.log(otherwise[frame] / expected[frame])
+    return posteriors, otherwise, details
+
+
+@kernel
+def hsmm_evidence(
+    frames: Array,
+    weights: Weights,
+    chains: tuple[Array, Array, float, float],
+    shares: Array,
+    limits: Array,
+    switching: float,
+    state: tuple[Array, Array, Array, Array],
+) -> tuple[Array, Array, Array, Array]:
+    """Class posteriors, evidence, details, and the least of the classes' odds of being in the unlearned state.
+
+    chains: transitions, dwell, linger and interruption of `semi_markov.forward`; each last state is unlearned.
+    shares: (classes, learned states), the weight of each state's complement in its class's unlearned state.
+    limits: (classes, learned states), the frames after which a state is overdue.
+    state: belief and left, of the filter; the classes' prior; and how long each state has been the likeliest.
+    The details are the likeliest class's likeliest learned state, and the chance of the unlearned state in the
+    class where that is least.
+    """
+    (classes, size), count = shares.shape, len(frames)
+    belief, left, prior, ages = state
+    learned, complement, levels = emit(frames, weights, classes * size)
+    likelihood, evidence = np.empty((count, classes, size + 1)), np.empty(count)
+    for frame in range(count):
+        gap = np.float64(levels[frame, 1]) - levels[frame, 0]
+        ratio, unlearned = np.exp(min(max(gap, -_MOST_GAP), _MOST_GAP)), 0.0
+        for label in range(classes):
+            outside = 0.0
+            for at in range(size):
+                likelihood[frame, label, at] = learned[frame, np.uintp(label * size + at)]
+                outside += shares[label, at] * complement[frame, np.uintp(label * size + at)]
+            likelihood[frame, label, size] = ratio * outside
+            unlearned += outside / classes
+        evidence[frame] = unlearned
+    predicted = semi_markov.forward(likelihood, chains[0], chains[1], chains[2], chains[3], belief, left)
+
+    posteriors, details = np.empty((count, classes), np.float32), np.empty((count, 2), np.float32)
+    odds = np.empty(count)
+    for frame in range(count):
+        expected, total, best, least, overdue = 0.0, 0.0, -1.0, np.inf, False
+        for label in range(classes):
+            inside, top, likeliest = 0.0, -1.0, 0
+            for at in range(size):
+                chance = predicted[frame, label, at] * likelihood[frame, label, at]
+                inside += chance
+                likeliest, top = (at, chance) if chance > top else (likeliest, top)
+            outside = predicted[frame, label, size] * likelihood[frame, label, size]
+            for at in range(size):
+                ages[label, at] = ages[label, at] + 1 if at == likeliest and inside > 1e-3 * outside else 0.0
+            expected += prior[label] * inside
+            prior[label] *= inside + outside
+            total += prior[label]
+            least = min(least, outside / inside)
+            if prior[label] > best:
+                best, details[frame, 0] = prior[label], likeliest
+                overdue = ages[label, likeliest] > limits[label, likeliest]
+        for label in range(classes):
+            posteriors[frame, label] = prior[label] / total
+            prior[label] = (1 - switching) * prior[label] / total + switching / classes
+        odds[frame], details[frame, 1] = least, least / (1 + least)
+        gap = np.float64(levels[frame, 1]) - levels[frame, 0]
+        evidence[frame] = gap + np.log(evidence[frame] / expected) + OVERDUE_EVIDENCE * overdue
+    return posteriors, evidence, details, odds

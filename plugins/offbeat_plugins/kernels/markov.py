@@ -1,0 +1,129 @@
+"""Recursions of hidden Markov chains. They know nothing of emissions: a likelihood is any positive array
+(frames, states), and scaling one of its rows scales only that frame's predictive likelihood."""
+
+import numpy as np
+
+from offbeat.plugin import Array, kernel
+
+TINY = 1e-250
+"""Smaller probabilities count as 0, which keeps the recursions clear of slow denormals."""
+
+
+@kernel
+def forward(
+    likelihood: Array, transitions: Array, entry: Array, switching: float, belief: Array
+) -> tuple[Array, Array]:
+    """Filters chains that lie side by side, between which the stream may switch.
+
+    From each frame to the next, with probability `switching` the state is drawn anew from `entry`, and
+    otherwise it moves within its own chain.
+    transitions: (chains, from, to). entry: (states,), chain by chain.
+    belief: (states,) p(state of the next frame | frames so far), updated.
+    Returns filtered, (frames, states), p(state | frames up to it); and predictive, (frames,),
+    p(frame | frames before it).
+    """
+    (frames, states), (chains, size, _) = likelihood.shape, transitions.shape
+    filtered, predictive = np.empty((frames, states)), np.empty(frames)
+    for frame in range(frames):
+        total = 0.0
+        for state in range(states):
+            filtered[frame, state] = belief[state] * likelihood[frame, state]
+            total += filtered[frame, state]
+        predictive[frame], scale = total, 1 / total
+        for state in range(states):
+            filtered[frame, state] *= scale
+        for chain in range(chains):
+            for to in range(size):
+                inflow = 0.0
+                for source in range(size):
+                    inflow += filtered[frame, np.uintp(chain * size + source)] * transitions[chain, source, to]
+                state = np.uintp(chain * size + to)  # type: ignore[assignment]
+                inflow = (1 - switching) * inflow + switching * entry[state]
+                belief[state] = inflow if inflow > TINY else 0.0
+    return filtered, predictive
+
+
+@kernel
+def _look_back(later: Array, likelihood: Array, transitions: Array, earlier: Array) -> None:
+    """One step of the backward recursion, scaled to a sum of 1."""
+    total = 0.0
+    for source in range(len(later)):
+        earlier[source] = 0.0
+        for to in range(len(later)):
+            earlier[source] += transitions[source, to] * likelihood[to] * later[to]
+        total += earlier[source]
+    for source in range(len(later)):
+        earlier[source] = max(earlier[source] / total, TINY)
+
+
+@kernel
+def expectations(likelihood: Array, initial: Array, transitions: Array, bounds: Array) -> tuple[float, Array, Array]:
+    """Forward-backward over the sequences likelihood[bounds[i] : bounds[i + 1]] of one chain.
+
+    Returns the log likelihood; p(state | its whole sequence), (frames, states); and the expected number of
+    moves, (from, to).
+    """
+    states = len(initial)
+    occupancy, moves, log_likelihood = np.empty(likelihood.shape), np.zeros((states, states)), 0.0
+    later, flow = np.empty(states), np.empty((states, states))
+    for sequence in range(len(bounds) - 1):
+        start, stop = bounds[sequence], bounds[sequence + 1]
+        filtered, predictive = forward(likelihood[start:stop], transitions[None].copy(), initial, 0.0, initial.copy())
+        log_likelihood += np.log(predictive).sum()
+        occupancy[stop - 1] = filtered[-1]
+        # Smoothing the filtered states backward needs no likelihoods, so nothing in it can overflow.
+        for frame in range(stop - start - 2, -1, -1):
+            for to in range(states):
+                predicted = 0.0
+                for source in range(states):
+                    flow[source, to] = filtered[frame, source] * transitions[source, to]
+                    predicted += flow[source, to]
+                later[to] = occupancy[start + frame + 1, to] / predicted if predicted > TINY else 0.0
+            for source in range(states):
+                total = 0.0
+                for to in range(states):
+                    moves[source, to] += flow[source, to] * later[to]
+                    total += flow[source, to] * later[to]
+                occupancy[start + frame, source] = total
+    return log_likelihood, occupancy, moves
+
+
+@kernel
+def smooth(filtered: Array, likelihood: Array, transitions: Array, lag: int) -> Array:
+    """Row i is p(state of frame i | frames up to i + lag), for all but the last `lag` frames of one chain."""
+    frames, states = len(filtered) - lag, len(transitions)
+    smoothed, later, earlier = np.empty((frames, states)), np.empty(states), np.empty(states)
+    for frame in range(frames):
+        later[:] = 1.0
+        for ahead in range(frame + lag, frame, -1):
+            _look_back(later, likelihood[ahead], transitions, earlier)
+            later, earlier = earlier, later
+        total = 0.0
+        for state in range(states):
+            smoothed[frame, state] = filtered[frame, state] * later[state]
+            total += smoothed[frame, state]
+        for state in range(states):
+            smoothed[frame, state] /= total
+    return smoothed
+
+
+@kernel
+def viterbi(likelihood: Array, initial: Array, transitions: Array) -> Array:
+    """The likeliest sequence of states of one chain."""
+    frames, states = likelihood.shape
+    costs, best = np.log(transitions), np.log(initial)
+    origins, reached = np.zeros((frames, states), np.int32), np.empty(states)
+    for frame in range(frames):
+        for to in range(states):
+            reached[to] = -np.inf if frame else best[to]
+            for source in range(states if frame else 0):
+                if best[source] + costs[source, to] > reached[to]:
+                    reached[to], origins[frame, to] = best[source] + costs[source, to], source
+        for to in range(states):
+            best[to] = reached[to] + np.log(np.float64(likelihood[frame, to]))
+    path = np.empty(frames, np.int32)
+    state = np.argmax(best)
+    for frame in range(frames - 1, -1, -1):
+        path[frame] = state
+        state = origins[frame, state]
+    return path

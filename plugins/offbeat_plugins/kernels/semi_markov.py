@@ -1,0 +1,130 @@
+"""Recursions of explicit-duration chains, in the residual-time form of Yu and Kobayashi (2003).
+
+The hidden variable is the state and the frames that it has left. On entering a state that number is drawn
+from its row of `dwell`, whose cell d stands for d + 1 frames. It then counts down, except that the last cell
+stays put with probability `linger`: this gives every dwell a geometric tail.
+"""
+
+import numpy as np
+
+from offbeat.plugin import Array, kernel
+
+_FLOOR = 1e-100
+
+
+@kernel(reorder=True)
+def forward(
+    likelihood: Array, transitions: Array, dwell: Array, linger: float, interruption: float, belief: Array, left: Array
+) -> Array:
+    """Filters independent chains. A frame costs states x (states + cells) in each, however long the stream.
+
+    likelihood: (frames, chains, states). transitions: (chains, from, to). dwell: (chains, states, cells).
+    interruption: the chance, at any frame, of leaving any other state for the last one.
+    belief: (chains, states) p(state of the next frame | frames so far), updated.
+    left: (chains, states, cells) p(frames left | that state), updated. Keeping it apart from `belief`
+        leaves the emissions out of the long loop, and keeps it from underflowing.
+    Returns the belief before each frame, (frames, chains, states).
+    """
+    frames, chains, states = likelihood.shape
+    last = dwell.shape[2] - 1
+    predicted, ending = np.empty(likelihood.shape), np.empty(states)
+    for chain in range(chains):
+        for frame in range(frames):
+            total = 0.0
+            for state in range(states):
+                predicted[frame, chain, state] = belief[chain, state]
+                belief[chain, state] *= likelihood[frame, chain, state]
+                total += belief[chain, state]
+            scale, interrupted = 1 / total, 0.0
+            for state in range(states):
+                belief[chain, state] *= scale
+                if state < states - 1:
+                    interrupted += interruption * belief[chain, state]
+                    belief[chain, state] *= 1 - interruption
+                ending[state] = belief[chain, state] * left[chain, state, 0]
+            for state in range(states):
+                entering = _FLOOR + (interrupted if state == states - 1 else 0.0)
+                for source in range(states):
+                    entering += ending[source] * transitions[chain, source, state]
+                cells, fresh = left[chain, state], dwell[chain, state]
+                # Summed, as 1 - cells[0] would cancel just where the state is all but sure to end.
+                going_on = 0.0
+                for cell in range(last):
+                    going_on += cells[cell + 1]
+                mass = belief[chain, state] * going_on + entering
+                kept, new = belief[chain, state] / mass, entering / mass
+                belief[chain, state] = mass
+                kept = kept if kept > _FLOOR else 0.0
+                lingering = linger * cells[last]
+                cells[last] -= lingering
+                for cell in range(last):
+                    cells[cell] = kept * cells[cell + 1] + new * fresh[cell]
+                cells[last] = kept * lingering + new * fresh[last]
+    return predicted
+
+
+@kernel(reorder=True)
+def expectations(
+    likelihood: Array, initial: Array, transitions: Array, dwell: Array, linger: float, bounds: Array
+) -> tuple[float, Array, Array, Array]:
+    """Forward-backward over the sequences likelihood[bounds[i] : bounds[i + 1]] of one chain.
+
+    A sequence may begin and end in the middle of a dwell. What is left of the first is taken as equally
+    likely to be in any cell, and teaches the table nothing.
+    Returns the log likelihood; p(state | its whole sequence), (frames, states); the expected number of moves,
+    (from, to); and that of dwells, (states, cells). It keeps no array of frames x cells.
+    """
+    (frames, states), cells = likelihood.shape, dwell.shape[1]
+    last = cells - 1
+    occupancy, moves, dwells = np.empty((frames, states)), np.zeros((states, states)), np.zeros((states, cells))
+    scaled, ending, entering = np.empty((frames, states)), np.empty((frames, states)), np.zeros((frames + 1, states))
+    table, onward, log_likelihood = np.empty((states, cells)), np.empty(states), 0.0
+    for sequence in range(len(bounds) - 1):
+        start, stop = bounds[sequence], bounds[sequence + 1]
+        for state in range(states):
+            table[state] = initial[state] / cells
+        for frame in range(start, stop):
+            total = 0.0
+            for state in range(states):
+                occupancy[frame, state] = table[state].sum() * likelihood[frame, state]
+                total += occupancy[frame, state]
+            log_likelihood += np.log(total)
+            for state in range(states):
+                occupancy[frame, state] /= total
+                scaled[frame, state] = likelihood[frame, state] / total
+                ending[frame, state] = table[state, 0] * scaled[frame, state]
+            for state in range(states):
+                inflow, kept, row, fresh = 0.0, scaled[frame, state], table[state], dwell[state]
+                for source in range(states):
+                    inflow += ending[frame, source] * transitions[source, state]
+                entering[frame + 1, state] = inflow
+                lingering = linger * row[last]
+                row[last] -= lingering
+                for cell in range(last):
+                    row[cell] = kept * row[cell + 1] + inflow * fresh[cell]
+                row[last] = kept * lingering + inflow * fresh[last]
+
+        # The table now turns into the backward variable, stored in reverse so that it shifts the same way.
+        table[:] = 1.0
+        for frame in range(stop - 1, start, -1):
+            for state in range(states):
+                row, inflow, total = table[state], entering[frame, state], 0.0
+                for cell in range(cells):
+                    row[cell] *= scaled[frame, state]
+                for cell in range(cells):
+                    chance = dwell[state, cell] * row[np.uintp(last - cell)]
+                    dwells[state, cell] += inflow * chance
+                    total += chance
+                onward[state] = total
+            for state in range(states):
+                row, exits = table[state], 0.0
+                for to in range(states):
+                    moves[state, to] += ending[frame - 1, state] * transitions[state, to] * onward[to]
+                    exits += transitions[state, to] * onward[to]
+                change = ending[frame - 1, state] * exits - entering[frame, state] * onward[state]
+                occupancy[frame - 1, state] = max(occupancy[frame, state] + change, 0.0)
+                lingering = linger * row[0] + (1 - linger) * row[1]
+                for cell in range(last):
+                    row[cell] = row[cell + 1]
+                row[0], row[last] = lingering, exits
+    return log_likelihood, occupancy, moves, dwells

@@ -1,0 +1,64 @@
+"""Fitted Gaussians, as the density models store them and hand them to the kernels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from offbeat.plugin import Array, BaseOptions, BundleError, Field, Parameters
+from offbeat_plugins.models.gaussians import log_normalisers
+
+
+class GaussianOptions(BaseOptions):
+    shrinkage: float = Field(default=0.1, ge=0, le=1, description="pull of each covariance toward the pooled one")
+    ridge: float = Field(default=0.001, ge=0, description="added to each variance, as a share of the pooled mean")
+    shared_unit: bool = Field(default=False, description="the features share a unit, so the ridge is the same for all")
+    width: float = Field(default=10.0, gt=1, description="a complement's covariance over its Gaussian's")
+
+
+@dataclass(frozen=True)
+class Components:
+    """means, (components, features), and their precisions' lower triangular factors, for (x - centre) / scale."""
+
+    centre: Array
+    scale: Array
+    means: Array
+    precision_cholesky: Array
+
+    @classmethod
+    def stored(cls, parameters: Parameters, width: int) -> "Components":
+        means, scale = parameters.checked("means", None, width), parameters.checked("scale", width)
+        factors = np.tril(parameters.checked("precision_cholesky", len(means), width, width))
+        if min(scale.min(), np.diagonal(factors, axis1=1, axis2=2).min()) <= 0:
+            raise BundleError("its Gaussians do not make a density")
+        return cls(parameters.checked("centre", width), scale, means, factors)
+
+    def for_kernels(self, bias: Array, complement_bias: Array, widths: Array) -> tuple[Array, Array, Array, Array]:
+        """The scaling, means, factors and terms that kernels.gaussian takes."""
+        return (
+            np.array([self.centre, 1 / self.scale], np.float32),
+            self.means.astype(np.float32),
+            self.precision_cholesky.astype(np.float32),
+            np.array([bias, complement_bias, 0.5 / widths], np.float32),
+        )
+
+    def weigh(self, weights: Array, complement_weights: Array, widths: Array) -> tuple[Array, Array, Array, Array]:
+        """The same, from mixture weights."""
+        gaussian, complement = log_normalisers(self.precision_cholesky, widths)
+        return self.for_kernels(np.log(weights) + gaussian, np.log(complement_weights) + complement, widths)
+
+    def draw(self, components: Array, random: np.random.Generator) -> Array:
+        """A frame from each of these components."""
+        frames = random.standard_normal((len(components), len(self.centre)))
+        for at in np.unique(components):
+            chosen = components == at
+            frames[chosen] = self.means[at] + np.linalg.solve(self.precision_cholesky[at], frames[chosen].T).T
+        return self.centre + self.scale * frames
+
+    def describe(self) -> list[dict[str, Any]]:
+        """In the units of the frames."""
+        colourings = self.scale[:, None] * np.linalg.inv(self.precision_cholesky)
+        return [
+            {"mean": (self.centre + self.scale * mean).tolist(), "covariance": (colouring @ colouring.T).tolist()}
+            for mean, colouring in zip(self.means, colourings, strict=True)
+        ]

@@ -1,0 +1,213 @@
+"""What the models with hidden states have in common: emissions, a running novelty score, and missed frames."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from offbeat.plugin import UNLABELLED, Array, BundleError, Classifier, Field, Parameters, Scores, State, TrainingData
+from offbeat_plugins.kernels.evidence import running_novelty
+from offbeat_plugins.models.components import Components, GaussianOptions
+from offbeat_plugins.models.gaussians import Shrinkage, precision_cholesky
+from offbeat_plugins.models.sequence import dwell
+from offbeat_plugins.models.sequence.em import Sequences
+from offbeat_plugins.models.sequence.mixtures import Mixtures
+from offbeat_plugins.scaling import centre_and_scale
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+MOST_MISSED = 10_000
+"""After so many frames without evidence the past is worth nothing, and the state starts anew."""
+
+_MOST_FRAMES = 50_000
+
+
+class SequenceOptions(GaussianOptions):
+    memory: float | None = Field(None, ge=0, description="seconds over which novelty is averaged; else four dwells")
+    iterations: int = Field(30, ge=0, description="the most steps of EM")
+    tolerance: float = Field(1e-4, ge=0, description="EM stops once a step gains less than this for each frame")
+
+
+class SequenceModel(Classifier):
+    """The novelty is a running mean of each frame's evidence, which kernels.evidence defines."""
+
+    options: SequenceOptions
+    left_out_of_onnx: tuple[str, ...] = ("the recursion over states", "the novelty score")
+
+    @abstractmethod
+    def learn(self, data: TrainingData, scaled: Callable[[Array], Array]) -> tuple[Mixtures, float, dict[str, Array]]:
+        """The mixtures of all states, their mean dwell in frames (0 if none ever ends), and its other parameters."""
+
+    @abstractmethod
+    def prepare_chains(self) -> None:
+        """Checks those other parameters against `self.states`."""
+
+    @abstractmethod
+    def beliefs(self) -> dict[str, Array]:
+        """A fresh stream's state. None of it is ever negative."""
+
+    @abstractmethod
+    def weigh(self, frames: Array, state: State) -> tuple[Array, Array, Array]:
+        """Posteriors, evidence and details."""
+
+    @abstractmethod
+    def coast(self, count: int, state: State) -> None:
+        """Moves the beliefs on by so many frames, without evidence."""
+
+    @abstractmethod
+    def draw_states(self, label: int, count: int, random: np.random.Generator) -> Array:
+        """A path through the states of all classes, which begins in this class."""
+
+    def fit(self, data: TrainingData) -> Mapping[str, Array]:
+        options = self.options
+        centre, scale = centre_and_scale(data.labelled()[0], options.shared_unit)
+        mixtures, mean_dwell, chains = self.learn(data, lambda frames: (frames - centre) / scale)
+        width, counts = len(centre), mixtures.counts.ravel()
+        covariances = mixtures.covariances.reshape(-1, width, width)
+        pooled = np.average(covariances, axis=0, weights=counts + 1e-9)
+        shrinkage = Shrinkage.toward(pooled, counts.sum(), options.shrinkage, options.ridge)
+        memory = np.clip(4 * mean_dwell, 10, 1000) if options.memory is None else options.memory * self.signal.rate
+        learned = {
+            "centre": centre,
+            "scale": scale,
+            "weights": mixtures.weights,
+            "means": mixtures.means.reshape(-1, width),
+            # EM's prior has already allowed for components with few frames.
+            "precision_cholesky": precision_cholesky(np.array([shrinkage.apply(each, np.inf) for each in covariances])),
+            "decay": np.array(1 - 1 / max(memory, 1)),
+            "usual_evidence": np.zeros(()),
+            **chains,
+        }
+        self.parameters = Parameters(learned)
+        self.prepare()
+        evidence = [
+            self.weigh(each.frames[:_MOST_FRAMES], State(self.start()))[1][each.labels[:_MOST_FRAMES] != UNLABELLED]
+            for each in data.segments
+        ]
+        return {**learned, "usual_evidence": np.median(np.concatenate([*evidence, [0.0]]))}
+
+    def prepare(self) -> None:
+        self._mixing = self.probabilities("weights", None, None)
+        self.states = len(self._mixing)
+        self.components = Components.stored(self.parameters, self.signal.width)
+        if len(self.components.means) != self._mixing.size or self.states % len(self.classes) or not self._mixing.all():
+            raise BundleError(f"the states of {self.name} do not fit its components and classes")
+        # The complement weighs a state's components equally (3-9).
+        evenly, widths = (
+            np.full(self._mixing.size, 1 / self._mixing.shape[1]),
+            np.full(self._mixing.size, self.options.width),
+        )
+        self.weights = self.components.weigh(self._mixing.ravel(), evenly, widths)
+        self._usual, self._decay = (float(self.parameters.checked(name)) for name in ("usual_evidence", "decay"))
+        if not 0 <= self._decay < 1:
+            raise BundleError(f"the memory of {self.name} is out of range")
+        self.prepare_chains()
+
+    def probabilities(self, name: str, *shape: int | None) -> Array:
+        array = self.parameters.checked(name, *shape)
+        if (array < 0).any() or not np.allclose(array.sum(axis=-1), 1):
+            raise BundleError(f"the array {name!r} does not hold probabilities")
+        return array
+
+    def start(self) -> Mapping[str, Array]:
+        # The running mean, the weight behind it, and the frames missed since the last one seen.
+        return {"memory": np.zeros(3), **self.beliefs()}
+
+    def accepts(self, state: State) -> bool:
+        sums = (array.sum(axis=-1) for name, array in state.items() if name.startswith("belief"))
+        return all((array >= 0).all() for array in state.values()) and all(np.allclose(each, 1) for each in sums)
+
+    def step(self, frames: Array, state: State) -> Scores:
+        posteriors, evidence, details = self.weigh(frames, state)
+        return Scores(posteriors, self.novelty(evidence, state), details)
+
+    def novelty(self, evidence: Array, state: State) -> Array:
+        memory = state["memory"]
+        memory[2] = 0
+        return running_novelty(evidence, self._usual, self._decay, memory)
+
+    def skip(self, count: int, state: State) -> None:
+        missed = state["memory"][2] + count
+        if missed > MOST_MISSED:
+            state.restart(self.start())
+        else:
+            self.coast(count, state)
+            state["memory"][1] *= self._decay**count
+        state["memory"][2] = missed
+
+    def sample(self, label: int, count: int, random: np.random.Generator) -> Array:
+        states = self.draw_states(label, count, random)
+        within = (random.random((count, 1)) > np.cumsum(self._mixing, axis=1)[states, :-1]).sum(axis=1)
+        return self.components.draw(states * self._mixing.shape[1] + within, random)
+
+    def describe(self) -> dict[str, Any]:
+        each, size = self._mixing.shape[1], self.states // len(self.classes)
+        components = [
+            {"class": self.classes[at // each // size], "state": at // each % size, "weight": weight, **gaussian}
+            for at, (weight, gaussian) in enumerate(
+                zip(self._mixing.ravel().tolist(), self.components.describe(), strict=True)
+            )
+        ]
+        chains = {
+            name: array.tolist()
+            for name, array in self.parameters.items()
+            if name not in ("centre", "scale", "weights", "means", "precision_cholesky")
+        }
+        return {"features": list(self.signal.channels), "components": components, **chains}
+
+    def to_onnx(self) -> "ModelProto":
+        from offbeat_plugins.models.graphs import Graph
+
+        graph = Graph(self.name, self.signal.width)
+        shift = -np.log(self.components.scale).sum()
+        learned, complement = (
+            (graph.node("Add", graph.log_sum(units, self.states), shift), [self.states])
+            for units in graph.gaussian_units(self.weights)
+        )
+        return graph.finish(log_density=learned, log_complement=complement)
+
+
+def sequences_by_class(data: TrainingData, scaled: Callable[[Array], Array]) -> list[Sequences]:
+    """Each run of one label is a sequence of that class. Of a very large class, some are left out at random."""
+    parts: list[list[Array]] = [[] for _ in data.classes]
+    for segment in data.segments:
+        labels, lengths = dwell.runs(segment.labels)
+        for label, frames in zip(labels, np.split(segment.frames, np.cumsum(lengths)[:-1]), strict=True):
+            if label != UNLABELLED:
+                parts[label] += np.array_split(frames, -(-len(frames) // _MOST_FRAMES))
+    random, by_class = np.random.default_rng(data.seed), []
+    for each in parts:
+        order = random.permutation(len(each))
+        kept = order[: np.searchsorted(np.cumsum([len(each[at]) for at in order]), _MOST_FRAMES) + 1]
+        by_class.append(Sequences.of([scaled(each[at]) for at in sorted(kept)]))
+    return by_class
+
+
+def padded(arrays: list[Array], size: int, axes: int = 1) -> Array:
+    """Stacks the classes' arrays, with zeros for the states that a class lacks along its first `axes` axes."""
+    return np.stack([np.pad(each, [(0, size - len(each))] * axes + [(0, 0)] * (each.ndim - axes)) for each in arrays])
+
+
+def padded_transitions(arrays: list[Array], size: int) -> Array:
+    """Nothing leads to a state that a class lacks, and it leads to the class's first."""
+    transitions = padded(arrays, size, axes=2)
+    transitions[:, :, 0] += transitions.sum(axis=2) == 0
+    return transitions
+
+
+def padded_mixtures(parts: list[Mixtures], size: int) -> Mixtures:
+    """A state that a class lacks repeats one that it has, and rests on no frames."""
+    joined = Mixtures.join([part.take(np.arange(size) % len(part.weights), part.weights.shape[1]) for part in parts])
+    real = np.concatenate([np.arange(size) < len(part.weights) for part in parts])
+    return joined._replace(counts=joined.counts * real[:, None])
+
+
+def walk(first: Array, transitions: Array, count: int, random: np.random.Generator) -> Array:
+    """A path of a Markov chain."""
+    thresholds, path = np.cumsum(transitions, axis=1)[:, :-1], np.empty(count, int)
+    state = random.choice(len(first), p=first)
+    for at, chance in enumerate(random.random(count)):
+        path[at], state = state, np.searchsorted(thresholds[state], chance, side="right")
+    return path

@@ -1,0 +1,104 @@
+"""`phase-hmm`: one hidden Markov model whose states are the labels (Kouassi, 2017, chapter 4)."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from offbeat.plugin import UNLABELLED, Array, BundleError, Field, Scores, State, TrainingData
+from offbeat_plugins.kernels import markov
+from offbeat_plugins.kernels.emissions import emit
+from offbeat_plugins.models.sequence import base, em
+from offbeat_plugins.models.sequence.mixtures import Mixtures, Prior, choose_mixture, normalised
+
+
+class PhaseHmm(base.SequenceModel):
+    """Decodes the phases of a cycle, such as a stride or a machine's steps: live, with a lag, or in hindsight."""
+
+    name = "phase-hmm"
+
+    class Options(base.SequenceOptions):
+        components: int = Field(4, ge=1, le=64, description="the most Gaussians for a phase; AIC chooses how many")
+        transitions: Literal["counts", "baum-welch"] = Field(
+            "counts", description='"baum-welch" refines the counts on all frames, labelled or not'
+        )
+        pseudocount: float = Field(0.01, ge=1e-12, description="added to the count of every transition")
+        lag: float = Field(0.0, ge=0, description="seconds of later signal that each verdict waits for")
+        mirror: bool = Field(False, description="also learn each recording backward, which a cycle never runs")
+
+    options: Options
+
+    def learn(self, data: TrainingData, scaled: Callable[[Array], Array]) -> tuple[Mixtures, float, dict[str, Array]]:
+        options, size = self.options, len(self.classes)
+        by_class = [each.frames for each in base.sequences_by_class(data, scaled)]
+        prior = Prior.within(by_class)
+        mixtures = Mixtures.join(
+            [
+                prior.maximise(frames, choose_mixture(frames, options.components, 2, data.seed)[None])
+                for frames in by_class
+            ]
+        )
+        directions = (1, -1) if options.mirror else (1,)
+        # Unlabelled frames are counted as one more state, whose moves are then dropped.
+        paths = [
+            np.where(each.labels == UNLABELLED, size, each.labels)[::way]
+            for each in data.segments
+            for way in directions
+        ]
+        moves = em.count_moves(paths, size + 1)[:size, :size]
+        initial = normalised(np.bincount(np.concatenate(paths), minlength=size)[:size])
+        chain = em.Chain(initial, normalised(moves + options.pseudocount), mixtures)
+        if options.transitions == "baum-welch":
+            sequences = em.Sequences.of([scaled(each.frames[::way]) for each in data.segments for way in directions])
+            chain = em.converge(sequences, chain, None, options.iterations, options.tolerance).chain
+        changes = moves.sum() - np.trace(moves)
+        return mixtures, moves.sum() / changes if changes else 0, {"initial": initial, "transitions": chain.transitions}
+
+    def prepare_chains(self) -> None:
+        self.initial = self.probabilities("initial", len(self.classes))
+        self.transitions = self.probabilities("transitions", self.states, self.states)
+        if self.states != len(self.classes) or not self.transitions.all():
+            raise BundleError("phase-hmm needs one state for each class, and no transition ruled out")
+        self.lag = self.warmup = self.signal.rows(self.options.lag) if self.options.lag else 0
+
+    def beliefs(self) -> dict[str, Array]:
+        """With a lag, also the filtered states, likelihoods and novelty of the frames that are still to be judged."""
+        even = np.full((self.lag, self.states), 1 / self.states)
+        return {"belief": self.initial, "beliefs_waiting": even, "likelihoods": even, "novelty": np.zeros(self.lag)}
+
+    def accepts(self, state: State) -> bool:
+        return super().accepts(state) and bool(state["likelihoods"].all())
+
+    def weigh(self, frames: Array, state: State) -> tuple[Array, Array, Array]:
+        """Its third result is the likelihoods, for the smoother."""
+        likelihood, complement, levels = emit(frames, self.weights, self.states)
+        filtered, expected = markov.forward(likelihood, self.transitions[None], self.initial, 0.0, state["belief"])
+        unlearned = complement.astype(np.float64).mean(axis=1)
+        return filtered, levels[:, 1] - levels[:, 0] + np.log(unlearned / expected), likelihood
+
+    def step(self, frames: Array, state: State) -> Scores:
+        filtered, evidence, likelihood = self.weigh(frames, state)
+        novelty = self.novelty(evidence, state)
+        if not self.lag:
+            return Scores(filtered, novelty)
+        filtered, likelihood, novelty = self._queue(state, filtered, likelihood, novelty)
+        return Scores(markov.smooth(filtered, likelihood, self.transitions, self.lag), novelty[: len(frames)])
+
+    def coast(self, count: int, state: State) -> None:
+        nothing = np.ones((count, self.states), np.float32)
+        filtered, _ = markov.forward(nothing, self.transitions[None], self.initial, 0.0, state["belief"])
+        self._queue(state, filtered, nothing, np.full(count, state["memory"][0]))
+
+    def _queue(self, state: State, *fresh: Array) -> list[Array]:
+        """Each array after its waiting rows. The last rows of each now wait."""
+        joined = []
+        for name, rows in zip(("beliefs_waiting", "likelihoods", "novelty"), fresh, strict=True):
+            joined.append(np.concatenate([state[name], rows]))
+            state[name][:] = joined[-1][len(rows) :]
+        return joined
+
+    def decode(self, frames: Array) -> Array:
+        return markov.viterbi(emit(frames, self.weights, self.states)[0], self.initial, self.transitions)
+
+    def draw_states(self, label: int, count: int, random: np.random.Generator) -> Array:
+        return base.walk(np.eye(self.states)[label], self.transitions, count, random)
