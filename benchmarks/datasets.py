@@ -56,7 +56,9 @@ def strides() -> dict[str, Recording]:
     """A row for each stride, taken as one a second: left and right stride, swing and stance, and double support."""
     names = [f"{side} {phase}" for phase in ("stride", "swing", "stance") for side in ("left", "right")]
     return {
-        path.stem: Recording(np.loadtxt(path)[:, [1, 2, 3, 4, 7, 8, 11]], 1, None, path.stem, [*names, "double support"])
+        path.stem: Recording(
+            np.loadtxt(path)[:, [1, 2, 3, 4, 7, 8, 11]], 1, None, path.stem, [*names, "double support"]
+        )
         for path in sorted(folder("gaitndd").glob("*.ts"))
     }
 

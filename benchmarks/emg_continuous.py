@@ -34,7 +34,9 @@ def measure(model: Model, test: list[Recording]) -> list[float]:
         for name in model.classes
     ]
     known = [np.isin(truth, model.classes) for _, truth in results]
-    episodes = sum(scoring.count_episodes(verdicts.anomaly & mask) for (verdicts, _), mask in zip(results, known, strict=True))
+    episodes = sum(
+        scoring.count_episodes(verdicts.anomaly & mask) for (verdicts, _), mask in zip(results, known, strict=True)
+    )
     minutes = sum(mask.sum() for mask in known) / model.rate / 60
     return [rates.auroc, np.mean(by_class), rates.unlearned, rates.false_alarms, episodes / minutes]
 

@@ -43,8 +43,8 @@ def contenders() -> dict[str, Callable[[list[Recording]], Model]]:
     registry = Registry.discover().add(MarginLda)
     emg = read_recipe(registry.recipes["emg"]).model_dump()
     recipes = {
-        "`mixture`, `emg` recipe": emg,
-        "the same, with the paper's posterior rule": {
+        **{f"`{name}`": {**emg, "model": name} for name in emg["models"]},
+        "`mixture` with the paper's posterior rule": {
             **emg,
             "models": {"mixture": {**emg["models"]["mixture"], "rule": "posterior"}},
         },

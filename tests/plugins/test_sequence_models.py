@@ -48,7 +48,7 @@ def trained():
         ("hmm", {"topology": "left-to-right", "states": 3, "components": 2}),
         ("hmm", {"topology": "cyclic", "states": 3}),
         ("hsmm", {"rule": "posterior", "states": 2, "max_dwell": 0.03}),
-        ("phase-hmm", {"lag": 0.05, "transitions": "baum-welch", "mirror": True}),
+        ("phase-hmm", {"lag": 0.05, "transitions": "baum-welch", "mirror": True, "states": 3}),
         ("rllgmn", {"optimiser": "terminal-attractor", "steps": 20, "length": 0.05}),
     ],
 )
@@ -322,7 +322,7 @@ AWKWARD = {
         ("hmm", {"states": 8, "topology": "cyclic"}),
         ("hsmm", {}),
         ("hierarchical-hsmm", {"states": 8, "components": 2, "max_dwell": 0.2}),
-        ("phase-hmm", {"transitions": "baum-welch"}),
+        ("phase-hmm", {"transitions": "baum-welch", "states": 8}),
         ("llgmn", {"steps": 10}),
         ("rllgmn", {"steps": 10, "optimiser": "terminal-attractor"}),
     ],

@@ -8,8 +8,10 @@ import numpy as np
 from offbeat.plugin import UNLABELLED, Array, BundleError, Field, Scores, State, TrainingData
 from offbeat_plugins.kernels import markov
 from offbeat_plugins.kernels.emissions import emit
-from offbeat_plugins.models.sequence import base, em
+from offbeat_plugins.models.sequence import base, dwell, em
 from offbeat_plugins.models.sequence.mixtures import Mixtures, Prior, choose_mixture, normalised
+
+_MOST_FRAMES = 20_000
 
 
 class PhaseHmm(base.SequenceModel):
@@ -18,7 +20,8 @@ class PhaseHmm(base.SequenceModel):
     name = "phase-hmm"
 
     class Options(base.SequenceOptions):
-        components: int = Field(4, ge=1, le=64, description="the most Gaussians for a phase; AIC chooses how many")
+        states: int = Field(1, ge=1, le=64, description="cut each phase into so many states, equal in time")
+        components: int = Field(4, ge=1, le=64, description="the most Gaussians for a state; AIC chooses how many")
         transitions: Literal["counts", "baum-welch"] = Field(
             "counts", description='"baum-welch" refines the counts on all frames, labelled or not'
         )
@@ -29,36 +32,36 @@ class PhaseHmm(base.SequenceModel):
     options: Options
 
     def learn(self, data: TrainingData, scaled: Callable[[Array], Array]) -> tuple[Mixtures, float, dict[str, Array]]:
-        options, size = self.options, len(self.classes)
-        by_class = [each.frames for each in base.sequences_by_class(data, scaled)]
-        prior = Prior.within(by_class)
+        options, size = self.options, len(self.classes) * self.options.states
+        paths = [_states(each.labels, options.states, size) for each in data.segments]
+        frames, states = scaled(np.concatenate([each.frames for each in data.segments])), np.concatenate(paths)
+        by_state = [frames[states == state] for state in range(size)]
+        # A phase too short for all its states lends its first to those that got no frame.
+        by_state = [
+            each if len(each) else by_state[state - state % options.states] for state, each in enumerate(by_state)
+        ]
+        by_state = [each[:: -(-len(each) // _MOST_FRAMES)] for each in by_state]
+        prior = Prior.within(by_state)
         mixtures = Mixtures.join(
-            [
-                prior.maximise(frames, choose_mixture(frames, options.components, 2, data.seed)[None])
-                for frames in by_class
-            ]
+            [prior.maximise(each, choose_mixture(each, options.components, 2, data.seed)[None]) for each in by_state]
         )
         directions = (1, -1) if options.mirror else (1,)
-        # Unlabelled frames are counted as one more state, whose moves are then dropped.
-        paths = [
-            np.where(each.labels == UNLABELLED, size, each.labels)[::way]
-            for each in data.segments
-            for way in directions
-        ]
-        moves = em.count_moves(paths, size + 1)[:size, :size]
-        initial = normalised(np.bincount(np.concatenate(paths), minlength=size)[:size])
+        moves = em.count_moves([path[::way] for path in paths for way in directions], size + 1)[:size, :size]
+        initial = normalised(np.bincount(states, minlength=size)[:size] + options.pseudocount)
         chain = em.Chain(initial, normalised(moves + options.pseudocount), mixtures)
         if options.transitions == "baum-welch":
             sequences = em.Sequences.of([scaled(each.frames[::way]) for each in data.segments for way in directions])
             chain = em.converge(sequences, chain, None, options.iterations, options.tolerance).chain
-        changes = moves.sum() - np.trace(moves)
+        phases = np.arange(size) // options.states
+        changes = moves[phases[:, None] != phases].sum()
         return mixtures, moves.sum() / changes if changes else 0, {"initial": initial, "transitions": chain.transitions}
 
     def prepare_chains(self) -> None:
-        self.initial = self.probabilities("initial", len(self.classes))
+        self.initial = self.probabilities("initial", self.states)
         self.transitions = self.probabilities("transitions", self.states, self.states)
-        if self.states != len(self.classes) or not self.transitions.all():
-            raise BundleError("phase-hmm needs one state for each class, and no transition ruled out")
+        if not self.transitions.all():
+            raise BundleError("phase-hmm has a transition that is ruled out")
+        self._each = self.states // len(self.classes)
         self.lag = self.warmup = self.signal.rows(self.options.lag) if self.options.lag else 0
 
     def beliefs(self) -> dict[str, Array]:
@@ -79,10 +82,10 @@ class PhaseHmm(base.SequenceModel):
     def step(self, frames: Array, state: State) -> Scores:
         filtered, evidence, likelihood = self.weigh(frames, state)
         novelty = self.novelty(evidence, state)
-        if not self.lag:
-            return Scores(filtered, novelty)
-        filtered, likelihood, novelty = self._queue(state, filtered, likelihood, novelty)
-        return Scores(markov.smooth(filtered, likelihood, self.transitions, self.lag), novelty[: len(frames)])
+        if self.lag:
+            filtered, likelihood, novelty = self._queue(state, filtered, likelihood, novelty)
+            filtered = markov.smooth(filtered, likelihood, self.transitions, self.lag)
+        return Scores(filtered.reshape(len(frames), -1, self._each).sum(axis=2), novelty[: len(frames)])
 
     def coast(self, count: int, state: State) -> None:
         nothing = np.ones((count, self.states), np.float32)
@@ -98,7 +101,14 @@ class PhaseHmm(base.SequenceModel):
         return joined
 
     def decode(self, frames: Array) -> Array:
-        return markov.viterbi(emit(frames, self.weights, self.states)[0], self.initial, self.transitions)
+        return markov.viterbi(emit(frames, self.weights, self.states)[0], self.initial, self.transitions) // self._each
 
     def draw_states(self, label: int, count: int, random: np.random.Generator) -> Array:
-        return base.walk(np.eye(self.states)[label], self.transitions, count, random)
+        return base.walk(np.eye(self.states)[label * self._each], self.transitions, count, random)
+
+
+def _states(labels: Array, each: int, unlabelled: int) -> Array:
+    """Cuts every run of a label into `each` equal parts. Unlabelled frames get a number of their own."""
+    _, lengths = dwell.runs(labels)
+    ages = np.arange(len(labels)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return np.where(labels == UNLABELLED, unlabelled, labels * each + ages * each // np.repeat(lengths, lengths))
