@@ -9,21 +9,22 @@ from statistics import median
 from benchmarks import load, servers, workload
 from benchmarks.report import publish
 
-ROUNDS = 5
-# Streams, messages in a round, and seconds between one stream's messages.
+# Rounds, streams, messages in a round, and seconds between one stream's messages.
 CASES = {
-    "50 streams, saturated": (50, 15_000, 0.0),
-    "500 streams, saturated": (500, 15_000, 0.0),
-    "50 streams, 5 messages a second": (50, 1_500, 0.2),
-    "500 streams, 5 messages a second": (500, 7_500, 0.2),
+    "50 streams, saturated": (21, 50, 5_000, 0.0),
+    "500 streams, saturated": (15, 500, 5_000, 0.0),
+    "50 streams, 5 messages a second": (7, 50, 1_000, 0.2),
+    "500 streams, 5 messages a second": (7, 500, 5_000, 0.2),
 }
 
 
-async def compare(contenders: list[servers.Server], streams: int, messages: int, period: float) -> list[str]:
+async def compare(
+    contenders: list[servers.Server], count: int, streams: int, messages: int, period: float
+) -> list[str]:
     """The contenders take turns, and each ratio is taken within a round, as the machine's speed drifts."""
     async with contextlib.AsyncExitStack() as stack:
         groups = [await stack.enter_async_context(load.sensors(server, streams)) for server in contenders]
-        rounds = [[await load.microseconds_each(group, messages, period) for group in groups] for _ in range(ROUNDS)]
+        rounds = [[await load.microseconds_each(group, messages, period) for group in groups] for _ in range(count)]
     return [
         *(f"{median(column):.0f} µs" for column in zip(*rounds, strict=True)),
         f"{median(ours / echo for echo, ours, _ in rounds):.2f}",

@@ -19,7 +19,7 @@ def as_samples(samples: ArrayLike, channels: int | None = None) -> Array:
     Masked values become NaN.
     """
     if type(samples) is np.ndarray and samples.dtype is FLOAT32 and samples.ndim == 2:
-        return np.ascontiguousarray(samples)
+        return samples if samples.flags.c_contiguous else np.ascontiguousarray(samples)
     if isinstance(samples, np.ma.MaskedArray):
         samples = np.ma.filled(samples.astype(np.float64), np.nan)
     try:

@@ -11,8 +11,8 @@ from offbeat_proto.v1 import inference_pb2 as pb
 from offbeat_proto.verdicts import Verdicts
 
 # On a little-endian machine these are the native types, and converting to them costs nothing.
-_FLOAT = np.dtype("<f4")
-_INT = np.dtype("<i4")
+_FLOAT = np.dtype(np.float32 if np.little_endian else "<f4")
+_INT = np.dtype(np.int32 if np.little_endian else "<i4")
 
 
 def pack_samples(samples: Array) -> bytes:
@@ -20,14 +20,14 @@ def pack_samples(samples: Array) -> bytes:
 
 
 def unpack_samples(payload: bytes, channels: int) -> Array:
-    """A read-only (samples, channels) view of the payload."""
+    """(samples, channels), as a writable copy, which is what kernels take."""
     count, rest = divmod(len(payload), 4 * channels)
     if rest:
         raise InputError(
             f"ragged payload: {len(payload)} bytes are no whole number of samples of "
             f"{channels} float32 values ({4 * channels} bytes each)"
         )
-    return np.ndarray((count, channels), _FLOAT, payload)
+    return np.ndarray((count, channels), _FLOAT, bytearray(payload))
 
 
 def pack_verdicts(verdicts: Verdicts, message: pb.Verdicts) -> None:
@@ -35,9 +35,10 @@ def pack_verdicts(verdicts: Verdicts, message: pb.Verdicts) -> None:
     message.offset = verdicts.offset
     message.count = len(verdicts.status)
     message.status = verdicts.status.tobytes()
-    message.label = verdicts.label.astype(_INT, copy=False).tobytes()
-    message.score = verdicts.score.astype(_FLOAT, copy=False).tobytes()
-    message.p_value = verdicts.p_value.astype(_FLOAT, copy=False).tobytes()
+    label, score, p_value = verdicts.label, verdicts.score, verdicts.p_value
+    if not _FLOAT.isnative:
+        label, score, p_value = label.byteswap(), score.byteswap(), p_value.byteswap()
+    message.label, message.score, message.p_value = label.tobytes(), score.tobytes(), p_value.tobytes()
     if verdicts.posteriors is not None:
         message.posteriors = pack_samples(verdicts.posteriors)
     if verdicts.details:

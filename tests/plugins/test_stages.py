@@ -10,6 +10,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 import offbeat
 from offbeat import Recording, Status
 from offbeat.errors import RecipeError, TrainingError
+from offbeat.recipe import read_recipe
 from offbeat.simulation import simulate
 from offbeat.testing import check_model, check_stage, train_stage
 from offbeat_plugins.kernels.windows import STATISTICS
@@ -42,14 +43,26 @@ def test_each_stage_keeps_the_stream_contract(name):
     check_stage(name, OPTIONS.get(name))
 
 
+RECIPES = offbeat.Registry.discover().recipes
+RATES = {"emg": (50, 1000), "process": (1, 5), "gait-strides": (1,), "gait-phase": (60,)}
+
+
 @pytest.mark.filterwarnings("ignore:too little data")
-@pytest.mark.parametrize("rate", [50, 1000])
-@pytest.mark.parametrize("name", ["emg", "activity", "generic"])
-def test_each_recipe_keeps_it_at_any_rate_and_with_a_dead_channel(name, rate):
-    recordings = simulate("ab", groups=2, seconds=15, rate=rate, channels=3)
+@pytest.mark.parametrize(
+    ("name", "model", "rate"),
+    [
+        (name, model, rate)
+        for name in RECIPES
+        for model in read_recipe(RECIPES[name]).models
+        for rate in RATES.get(name, (50,))[: 2 if model == read_recipe(RECIPES[name]).model else 1]
+    ],
+)
+def test_each_recipe_keeps_it_with_each_of_its_models_and_a_dead_channel(name, model, rate):
+    recordings = simulate("ab", groups=2, seconds=max(15, 600 / rate), rate=rate, channels=3)
     for each in recordings:
         each.samples[:, 1] = 4.0
-    check_model(offbeat.train(name, recordings), np.concatenate([each.samples for each in recordings[:2]]))
+    trained = offbeat.train(name, recordings, model=model)
+    check_model(trained, np.concatenate([each.samples for each in recordings[:2]]))
 
 
 @pytest.mark.parametrize(

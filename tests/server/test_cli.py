@@ -60,6 +60,24 @@ def test_export_says_what_it_left_out(cli, bundle):
     assert [each.name for each in onnx.load(bundle.with_suffix(".onnx")).graph.output] == ["posteriors", "score"]
 
 
+def test_predict_adds_details_and_labels_in_hindsight(cli, recordings, tmp_path):
+    samples = np.concatenate([each.samples[:300] for each in recordings[:3]])
+    np.save(tmp_path / "new.npy", samples)
+    for name, flag, column, expected in [
+        (
+            "hsmm",
+            "--details",
+            "state",
+            lambda model: [f"{each:g}" for each in model.predict(samples, details=True).details["state"]],
+        ),
+        ("phase-hmm", "--decode", "decoded", lambda model: [model.classes[each] for each in model.decode(samples)]),
+    ]:
+        model = offbeat.train(offbeat.Recipe(models={name: {"states": 2, "iterations": 2}}), recordings[:3])
+        model.save(tmp_path / "model.offbeat")
+        output = cli("predict", tmp_path / "model.offbeat", tmp_path / "new.npy", flag).stdout
+        assert [row[column] for row in csv.DictReader(io.StringIO(output))] == expected(model)
+
+
 def test_numpy_files_labelled_and_grouped_by_their_paths(cli, recordings, model, tmp_path):
     for each in recordings:
         (tmp_path / each.group).mkdir(exist_ok=True)

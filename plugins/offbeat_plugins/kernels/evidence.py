@@ -23,6 +23,7 @@ def running_novelty(evidence: Array, usual: float, decay: float, memory: Array) 
     """The exponentially weighted mean of the evidence in excess of `usual`.
 
     Beyond KNEE the excess counts logarithmically, so that one wild frame is soon forgotten.
+    A mean of few frames, as at the start of a stream, is scaled down by as much as it is noisier.
     memory: the mean and the weight behind it, updated.
     """
     novelty = np.empty(len(evidence), np.float32)
@@ -32,7 +33,8 @@ def running_novelty(evidence: Array, usual: float, decay: float, memory: Array) 
         excess = excess if excess <= KNEE else KNEE * (1 + np.log(excess / KNEE))
         weight = decay * weight + 1
         mean += (excess - mean) / weight
-        novelty[frame] = mean = mean if mean > 1e-30 else 0.0
+        mean = mean if mean > 1e-30 else 0.0
+        novelty[frame] = mean * np.sqrt(weight * (1 - decay))
     memory[0], memory[1] = mean, weight
     return novelty
 

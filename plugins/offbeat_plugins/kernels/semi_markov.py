@@ -28,7 +28,11 @@ def forward(
     frames, chains, states = likelihood.shape
     last = dwell.shape[2] - 1
     predicted, ending = np.empty(likelihood.shape), np.empty(states)
+    going_on = np.empty(states)
     for chain in range(chains):
+        # Summed, as 1 - left[..., 0] would cancel just where a state is all but sure to end.
+        for state in range(states):
+            going_on[state] = left[chain, state, 1:].sum()
         for frame in range(frames):
             total = 0.0
             for state in range(states):
@@ -47,19 +51,20 @@ def forward(
                 for source in range(states):
                     entering += ending[source] * transitions[chain, source, state]
                 cells, fresh = left[chain, state], dwell[chain, state]
-                # Summed, as 1 - cells[0] would cancel just where the state is all but sure to end.
-                going_on = 0.0
-                for cell in range(last):
-                    going_on += cells[cell + 1]
-                mass = belief[chain, state] * going_on + entering
+                mass = belief[chain, state] * going_on[state] + entering
                 kept, new = belief[chain, state] / mass, entering / mass
                 belief[chain, state] = mass
                 kept = kept if kept > _FLOOR else 0.0
                 lingering = linger * cells[last]
                 cells[last] -= lingering
-                for cell in range(last):
-                    cells[cell] = kept * cells[cell + 1] + new * fresh[cell]
+                cells[0] = kept * cells[1] + new * fresh[0]
+                later, fresh_later, rest = cells[1:], fresh[1:], 0.0
+                for cell in range(last - 1):
+                    value = kept * later[cell + 1] + new * fresh_later[cell]
+                    later[cell] = value
+                    rest += value
                 cells[last] = kept * lingering + new * fresh[last]
+                going_on[state] = rest + cells[last]
     return predicted
 
 
