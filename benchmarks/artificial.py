@@ -1,4 +1,4 @@
-"""The papers' artificial experiments, from their descriptions. Only Tsuji's generator is published; the rest are ours."""
+"""The papers' artificial experiments, from their descriptions. Only Tsuji's generator is published."""
 
 import logging
 import warnings
