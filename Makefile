@@ -41,7 +41,7 @@ $(VENV)/.demo: pyproject.toml constraints.txt | $(BIN)/pip
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing Offbeat and its development tools into $(VENV); this takes a minute or two."
-	$(INSTALL) --editable '.[demo,dev]'
+	$(INSTALL) --editable '.[demo,dev,torch]'
 	@touch $@ $(VENV)/.demo
 
 # numba's cache notices a change to a kernel's own file, but not to one that it calls.

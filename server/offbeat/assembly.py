@@ -1,10 +1,14 @@
 """Builds a plan's steps from the plugins that it names."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from pathlib import Path
 
+from offbeat.pipeline.front import Front
+from offbeat.pipeline.screen import Screen
+from offbeat.pipeline.views import View, ViewsFront
 from offbeat.plugin import BaseOptions, Classifier, Parameters, Signal, Stage
 from offbeat.plugin.steps import Step
-from offbeat.recipe import Plan, StepTable
+from offbeat.recipe import Plan, StepTable, ViewTable
 from offbeat.registry import Registry
 from offbeat.validation import validate
 from offbeat_proto.errors import RecipeError
@@ -25,19 +29,72 @@ def prepare(step: Step, parameters: Parameters) -> None:
     step.prepare()
 
 
-def spell_out(plan: Plan, registry: Registry) -> Plan:
-    """Checks every option and writes out the defaults, so that a later change of default alters no bundle."""
+def spell_out(plan: Plan, registry: Registry, folder: Path = Path()) -> Plan:
+    """Checks every option and writes out the defaults, so that a later change of default alters no bundle.
 
+    An option that is a relative path is taken from `folder`.
+    """
+    return _rewrite(plan, registry, lambda path: folder / path.expanduser())
+
+
+def without_folders(plan: Plan, registry: Registry) -> Plan:
+    """As a bundle stores it: where a file once lay is no part of a model."""
+    return _rewrite(plan, registry, lambda path: Path(path.name))
+
+
+def _rewrite(plan: Plan, registry: Registry, move: Callable[[Path], Path]) -> Plan:
     def complete(kind: type[Step], table: StepTable) -> StepTable:
-        options: dict[str, Any] = _options(kind, table, f"recipe {plan.name}, ").model_dump(mode="json")
-        return StepTable(name=table.name, **options)
+        options = _options(kind, table, f"recipe {plan.name}, ")
+        paths = {name: move(value) for name, value in options if isinstance(value, Path)}
+        return StepTable(name=table.name, **options.model_copy(update=paths).model_dump(mode="json"))
 
+    kind, views = registry.classifiers[plan.classifier.name], []
+    if plan.views and not kind.default_views:
+        raise RecipeError(f"recipe {plan.name}: {kind.name} takes no views; ensemble does")
+    for view in plan.views or map(ViewTable.model_validate, kind.default_views):
+        if registry.classifiers[view.model].default_views:
+            raise RecipeError(f"recipe {plan.name}: a view cannot be {view.model}, which has views itself")
+        own = _rewrite(plan.of_view(view), registry, move)
+        views.append(
+            ViewTable(
+                model=view.model, channels=view.channels, part=view.part, stages=own.stages, **own.classifier.options
+            )
+        )
+    stages = () if views else tuple(complete(registry.stages[table.name], table) for table in plan.stages)
     return plan.model_copy(
-        update={
-            "stages": tuple(complete(registry.stages[table.name], table) for table in plan.stages),
-            "classifier": complete(registry.classifiers[plan.classifier.name], plan.classifier),
-        }
+        update={"stages": stages, "classifier": complete(kind, plan.classifier), "views": tuple(views)}
     )
+
+
+def restore(
+    plan: Plan,
+    signal: Signal,
+    classes: tuple[str, ...],
+    registry: Registry,
+    parameters: Mapping[str, Parameters],
+    prefix: str = "",
+) -> tuple[Front, Classifier]:
+    """The steps of a stored plan. `parameters` are by owner, as `stored_parameters` gives them."""
+    front, views = Front(Screen(plan.signal, signal)), []
+    for number, view in enumerate(plan.views):
+        places = view.places(signal.channels)
+        steps = restore(plan.of_view(view), signal.select(places), classes, registry, parameters, f"views/{number}/")
+        views.append(View(places, *steps))
+    for number, table in enumerate(plan.stages):
+        stage = new_stage(table, front.output, registry)
+        prepare(stage, parameters[f"{prefix}stages/{number}"])
+        front = Front(front.screen, [*front.stages, stage])
+    front = ViewsFront(front.screen, views) if views else front
+    classifier = new_classifier(plan.classifier, front.output, classes, registry)
+    prepare(classifier, parameters[f"{prefix}classifier"])
+    return front, classifier
+
+
+def stored_parameters(front: Front, classifier: Classifier, prefix: str = "") -> dict[str, Parameters]:
+    owners = {f"{prefix}stages/{number}": stage.parameters for number, stage in enumerate(front.stages)}
+    for number, member in enumerate(front.members):
+        owners |= stored_parameters(*member, f"views/{number}/")
+    return {**owners, f"{prefix}classifier": classifier.parameters}
 
 
 def _options(kind: type[Step], table: StepTable, context: str = "") -> BaseOptions:

@@ -83,3 +83,7 @@ def p_values(table: Array, scores: Array, out: Array) -> None:
         if scores[at] > table[0, last]:
             growth = 1.0 + (np.float64(scores[at]) - table[0, last]) / (2.0 * table[0, last + 1])
             out[at] = table[1, last + 1] / (growth * growth)
+
+
+UNCALIBRATED = Calibration.from_scores(np.zeros(1))
+"""For streams of which only the scores are used."""

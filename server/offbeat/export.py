@@ -6,34 +6,52 @@ from pathlib import Path
 
 from offbeat.files import write_atomically
 from offbeat.model import Model
+from offbeat.pipeline.front import Front
+from offbeat.plugin import Classifier
 from offbeat_proto.errors import InputError, PluginError
 
 
 def export_onnx(model: Model, path: str | os.PathLike[str]) -> list[str]:
-    """Writes the file, and returns what it leaves out. `Model.transform` gives its input."""
+    """Writes the file, and returns what it leaves out. `Model.transform` gives its input.
+
+    Each view of an ensemble gets a file of its own beside it, NAME.view1.onnx and so on.
+    """
+    pipeline, path, rate = model.pipeline, Path(path), model.info.false_alarm_rate
+    threshold = pipeline.classifier.threshold if rate is None else pipeline.calibration.threshold(rate)
+    main = _network(model, pipeline.front, pipeline.classifier, {"false_alarm_rate": rate, "threshold": threshold})
+    if main is None:
+        raise PluginError(f"the classifier {model.info.classifier} has no ONNX export")
+    files, left_out = {path: main}, _left_out(pipeline.front, pipeline.classifier)
+    for number, (front, member) in enumerate(pipeline.front.members, 1):
+        target, network = path.with_suffix(f".view{number}.onnx"), _network(model, front, member, {})
+        left_out.append(f"view {number}, which " + (f"is in {target.name}" if network else "has no export"))
+        files |= {target: network} if network else {}
+    for target, content in files.items():
+        write_atomically(target, content, InputError)
+    return left_out
+
+
+def _left_out(front: Front, classifier: Classifier) -> list[str]:
+    stages = [f"the stage {stage.name}" for stage in front.stages]
+    return ["the signal check", *stages, *classifier.left_out_of_onnx, "the p-values"]
+
+
+def _network(model: Model, front: Front, classifier: Classifier, of_score: dict[str, float | None]) -> bytes | None:
     import onnx
 
-    pipeline, info = model.pipeline, model.info
-    network = pipeline.classifier.to_onnx()
+    network = classifier.to_onnx()
     if network is None:
-        raise PluginError(f"the classifier {info.classifier} has no ONNX export")
-    stages = [f"the stage {stage.name}" for stage in pipeline.front.stages]
-    left_out = ["the signal check", *stages, *pipeline.classifier.left_out_of_onnx, "the p-values"]
-    rate = info.false_alarm_rate
+        return None
     metadata = {
-        "classifier": info.classifier,
-        "digest": info.digest,
-        "classes": info.classes,
-        "features": pipeline.front.output.channels,
-        "false_alarm_rate": rate,
-        "threshold": pipeline.classifier.threshold if rate is None else pipeline.calibration.threshold(rate),
-        "left_out": left_out,
+        "classifier": classifier.name,
+        "digest": model.digest,
+        "classes": model.classes,
+        "features": front.output.channels,
+        "left_out": _left_out(front, classifier),
+        **(of_score if "score" in (output.name for output in network.graph.output) else {}),
     }
-    if "score" not in (output.name for output in network.graph.output):
-        del metadata["threshold"], metadata["false_alarm_rate"]
-    for key, value in metadata.items():
-        network.metadata_props.add(key=f"offbeat.{key}", value=json.dumps(value))
-    network.producer_name = "offbeat"
+    own = {each.key: each.value for each in network.metadata_props}
+    onnx.helper.set_model_props(network, own | {f"offbeat.{key}": json.dumps(value) for key, value in metadata.items()})
+    network.producer_name = network.producer_name or "offbeat"
     onnx.checker.check_model(network, full_check=True)
-    write_atomically(Path(path), network.SerializeToString(), InputError)
-    return left_out
+    return network.SerializeToString()

@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from offbeat import assembly
 from offbeat.bundle.archive import Bundle
 from offbeat.calibration import Calibration
-from offbeat.pipeline.front import Front, stretches
+from offbeat.pipeline.front import stretches
 from offbeat.pipeline.pipeline import Pipeline
-from offbeat.pipeline.screen import Screen
 from offbeat.pipeline.stream import Stream
-from offbeat.plugin import Array, Signal, Stage, State
+from offbeat.plugin import Array, Classifier, Signal, State
 from offbeat.registry import Registry
 from offbeat_proto import Recording, Status, Verdicts
 from offbeat_proto.errors import BundleError, InputError, OffbeatError, PluginError, suggest
@@ -117,12 +116,12 @@ class Model:
         noise = np.random.default_rng(0).standard_normal((256, len(self.channels)), np.float32)
         for _ in range(self.info.warmup // len(noise) + 2):
             stream.push(noise)
-        front, classifier = self.pipeline.front, self.pipeline.classifier
         # Noise may be idle or clipped and reach only some of the steps, so each gets some directly.
-        for step in (*front.stages, classifier):
+        for step in self.pipeline.steps:
             step.step(np.ones((2, step.signal.width), np.float32), State(step.start()))
-        classifier.skip(1, State(classifier.start()))
-        front.screen.warm_up()
+            if isinstance(step, Classifier):
+                step.skip(1, State(step.start()))
+        self.pipeline.front.screen.warm_up()
 
     def copy(self) -> "Model":
         """The same model built anew from its bundle, sharing no plugin object with this one."""
@@ -147,13 +146,6 @@ def load(path: str | os.PathLike[str], *, registry: Registry | None = None) -> M
 
 def _assemble(bundle: Bundle, registry: Registry) -> Pipeline:
     manifest, parameters = bundle.manifest, bundle.parameters()
-    plan, signal = manifest.recipe, Signal(manifest.rate, manifest.channels)
-    screen = Screen(plan.signal, signal)
-    stages: list[Stage] = []
-    for number, table in enumerate(plan.stages):
-        stages.append(assembly.new_stage(table, signal, registry))
-        assembly.prepare(stages[-1], parameters[f"stages/{number}"])
-        signal = stages[-1].output()
-    classifier = assembly.new_classifier(plan.classifier, signal, manifest.classes, registry)
-    assembly.prepare(classifier, parameters["classifier"])
-    return Pipeline(Front(screen, stages), classifier, Calibration.from_parameters(parameters["calibration"]))
+    signal = Signal(manifest.rate, manifest.channels)
+    front, classifier = assembly.restore(manifest.recipe, signal, manifest.classes, registry, parameters)
+    return Pipeline(front, classifier, Calibration.from_parameters(parameters["calibration"]))

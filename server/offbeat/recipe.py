@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, model_validator
 from offbeat.plugin import BaseOptions
 from offbeat.validation import validate
 from offbeat_proto.errors import InputError, RecipeError
+from offbeat_proto.recording import channel_key
 from offbeat_proto.text import decode
 
 FORMAT = 1
@@ -50,11 +51,47 @@ class StepTable(BaseOptions):
         return self.model_extra or {}
 
 
+class ViewTable(BaseOptions):
+    """One member of an ensemble: its classifier with that one's options, and what it sees."""
+
+    model_config = ConfigDict(extra="allow")
+    model: str
+    channels: tuple[str | int, ...] = ()
+    """By name, or by number from 1. With neither these nor `part`, it sees all."""
+    part: tuple[int, int] | None = None
+    """[2, 3] is the second of three equal runs of channels."""
+    stages: tuple[StepTable, ...] | None = None
+
+    @model_validator(mode="after")
+    def _one_choice(self) -> Self:
+        if self.part and (self.channels or not 1 <= self.part[0] <= self.part[1]):
+            raise ValueError("part is [which, of how many], and takes the place of channels")
+        return self
+
+    @property
+    def classifier(self) -> StepTable:
+        return StepTable.model_validate({**(self.model_extra or {}), "name": self.model})
+
+    def places(self, names: tuple[str, ...]) -> list[int]:
+        if self.part:
+            which, parts = self.part
+            first = (which - 1) * len(names) // parts
+            return list(range(first, max(which * len(names) // parts, first + 1)))
+        known: dict[str | int, int] = {key: at for at, name in enumerate(names) for key in (channel_key(name), at + 1)}
+        keys = [channel_key(each) if isinstance(each, str) else each for each in self.channels]
+        for key in keys:
+            if key not in known:
+                raise RecipeError(f"a view names the channel {key!r}, and the signal has {', '.join(names)}")
+        return list(dict.fromkeys(known[key] for key in keys)) or list(range(len(names)))
+
+
 class ModelTable(BaseOptions):
-    """A classifier's options, and the stages to use with it in place of the recipe's."""
+    """A classifier's options, and any stages and training options to use with it in place of the recipe's."""
 
     model_config = ConfigDict(extra="allow")
     stages: tuple[StepTable, ...] | None = None
+    training: TrainingOptions | None = None
+    views: tuple[ViewTable, ...] = ()
 
 
 class Plan(BaseOptions):
@@ -65,6 +102,12 @@ class Plan(BaseOptions):
     training: TrainingOptions = TrainingOptions()
     stages: tuple[StepTable, ...] = ()
     classifier: StepTable
+    views: tuple[ViewTable, ...] = ()
+
+    def of_view(self, view: ViewTable) -> "Plan":
+        """A view has the plan's stages, unless it has its own."""
+        stages = self.stages if view.stages is None else view.stages
+        return self.model_copy(update={"stages": stages, "classifier": view.classifier, "views": ()})
 
 
 class Recipe(BaseOptions):
@@ -88,9 +131,10 @@ class Recipe(BaseOptions):
         return Plan(
             name=name,
             signal=self.signal,
-            training=self.training,
+            training=section.training or self.training,
             stages=self.stages if section.stages is None else section.stages,
             classifier=StepTable(name=model, **options),
+            views=section.views,
         )
 
 

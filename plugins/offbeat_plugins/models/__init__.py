@@ -1,6 +1,8 @@
 """The built-in classifiers."""
 
 from offbeat.plugin import Classifier, hookimpl
+from offbeat_plugins.models.deep import CnnLstm, Dtcn, Imported
+from offbeat_plugins.models.ensemble import Ensemble
 from offbeat_plugins.models.log_linear import Llgmn, Rllgmn
 from offbeat_plugins.models.mixture import Mixture
 from offbeat_plugins.models.sequence import HierarchicalHsmm, Hmm, Hsmm, PhaseHmm
@@ -8,4 +10,4 @@ from offbeat_plugins.models.sequence import HierarchicalHsmm, Hmm, Hsmm, PhaseHm
 
 @hookimpl
 def offbeat_classifiers() -> list[type[Classifier]]:
-    return [Mixture, Hmm, Hsmm, HierarchicalHsmm, PhaseHmm, Llgmn, Rllgmn]
+    return [Mixture, Hmm, Hsmm, HierarchicalHsmm, PhaseHmm, Llgmn, Rllgmn, Dtcn, CnnLstm, Imported, Ensemble]

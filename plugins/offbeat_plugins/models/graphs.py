@@ -13,12 +13,18 @@ _OPSET, _IR_VERSION = 17, 9
 
 
 class Graph:
-    """A network with one input, `frames`, of shape (batch, features)."""
+    """A network whose first input is `frames`, with a batch axis and then `shape`."""
 
-    def __init__(self, name: str, features: int) -> None:
-        self._name, self._features = name, features
+    def __init__(self, name: str, *shape: int) -> None:
+        self._name = name
+        self._inputs = [helper.make_tensor_value_info("frames", TensorProto.FLOAT, ["batch", *shape])]
         self._nodes: list[NodeProto] = []
         self._constants: list[TensorProto] = []
+
+    def input(self, name: str, shape: list[int | None], whole_numbers: bool = False) -> str:
+        kind = TensorProto.INT64 if whole_numbers else TensorProto.FLOAT
+        self._inputs.append(helper.make_tensor_value_info(name, kind, shape))
+        return name
 
     def node(self, operator: str, *inputs: str | Array | float | list[int], **attributes: Any) -> str:
         """Adds a node, and returns the name of its output. Inputs that are not names become constants."""
@@ -26,24 +32,24 @@ class Graph:
         self._nodes.append(helper.make_node(operator, [self._named(each) for each in inputs], [output], **attributes))
         return output
 
-    def finish(self, **outputs: tuple[str, list[int]]) -> ModelProto:
-        """Each output is given as a node and its shape after the batch axis."""
+    def finish(self, *, batch: str | None = "batch", **outputs: tuple[str, list[int]]) -> ModelProto:
+        """Each output is given as a node and its shape after the first axis, whose name is `batch`."""
         self._nodes += [helper.make_node("Identity", [source], [name]) for name, (source, _) in outputs.items()]
         ports = [
-            helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *shape])
-            for name, (_, shape) in {"frames": ("", [self._features]), **outputs}.items()
+            helper.make_tensor_value_info(name, TensorProto.FLOAT, [batch, *shape])
+            for name, (_, shape) in outputs.items()
         ]
-        graph = helper.make_graph(self._nodes, self._name, ports[:1], ports[1:], self._constants)
+        graph = helper.make_graph(self._nodes, self._name, self._inputs, ports, self._constants)
         return helper.make_model(graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
 
-    def scaled(self, scaling: Array) -> str:
+    def scaled(self, scaling: Array, source: str = "frames") -> str:
         """The frames as `kernels.gaussian.gather` leaves them."""
-        return self.node("Clip", self.node("Mul", self.node("Sub", "frames", scaling[0]), scaling[1]), -FAR, FAR)
+        return self.node("Clip", self.node("Mul", self.node("Sub", source, scaling[0]), scaling[1]), -FAR, FAR)
 
-    def gaussian_units(self, weights: tuple[Array, Array, Array, Array]) -> tuple[str, str]:
+    def gaussian_units(self, weights: tuple[Array, Array, Array, Array], source: str) -> tuple[str, str]:
         """The log of each weighted Gaussian and of each complement, (batch, components), from a kernel's weights."""
         node, (scaling, means, factors, (bias, complement_bias, decay)) = self.node, weights
-        offsets = node("Sub", node("Unsqueeze", self.scaled(scaling), [0]), means[:, None])
+        offsets = node("Sub", node("Unsqueeze", self.scaled(scaling, source), [0]), means[:, None])
         distances = node("ReduceSumSquare", node("MatMul", offsets, factors.transpose(0, 2, 1)), axes=[2], keepdims=0)
         distances = node("Max", node("Transpose", distances), NEAR)
         complements = node("Add", node("Add", node("Mul", distances, -decay), complement_bias), node("Log", distances))

@@ -2,31 +2,18 @@
 
 from offbeat.plugin import Stage, hookimpl
 from offbeat_plugins.stages.emg import EmgNormalise
-from offbeat_plugins.stages.filters import Bandpass, Envelope, Notch
+from offbeat_plugins.stages.filters import Bandpass, Decimate, Envelope, Notch
 from offbeat_plugins.stages.pointwise import Log, Standardise
 from offbeat_plugins.stages.projections import Lda, Pca
 from offbeat_plugins.stages.resampling import Resample
 from offbeat_plugins.stages.selection import ForwardSelection, Rank
+from offbeat_plugins.stages.spectra import BandPower, LogMel, Spectrogram
 from offbeat_plugins.stages.trends import Difference, MovingMean
 from offbeat_plugins.stages.windows import Hudgins, Window
 
 
 @hookimpl
 def offbeat_stages() -> list[type[Stage]]:
-    return [
-        Bandpass,
-        Notch,
-        Envelope,
-        Log,
-        Standardise,
-        EmgNormalise,
-        Window,
-        Hudgins,
-        MovingMean,
-        Difference,
-        Resample,
-        Pca,
-        Lda,
-        Rank,
-        ForwardSelection,
-    ]
+    over_time: list[type[Stage]] = [Bandpass, Notch, Envelope, Decimate, Resample, Difference]
+    of_windows: list[type[Stage]] = [MovingMean, Window, Hudgins, Spectrogram, LogMel, BandPower]
+    return [*over_time, *of_windows, Log, Standardise, EmgNormalise, Pca, Lda, Rank, ForwardSelection]

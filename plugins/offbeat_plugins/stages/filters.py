@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from offbeat.plugin import Array, BaseOptions, Field, RecipeError, Stage, State, TrainingData
+from offbeat.plugin import Array, BaseOptions, Field, Frames, RecipeError, Signal, Stage, State, TrainingData
 from offbeat_plugins.kernels.filters import biquads
 
 _PASS = np.array([[1.0, 0, 0, 1, 0, 0]])
@@ -34,7 +34,10 @@ class Filter(Stage):
     def start(self) -> Mapping[str, Array]:
         return {"delays": np.zeros((len(self._sections), 2, self.signal.width))}
 
-    def step(self, frames: Array, state: State) -> Array:
+    def step(self, frames: Array, state: State) -> Array | Frames:
+        return self.filtered(frames, state)
+
+    def filtered(self, frames: Array, state: State) -> Array:
         if not state.seen:
             state["delays"][:] = self._steady[:, :, None] * frames[0]
         out = np.empty_like(frames)
@@ -132,4 +135,37 @@ class Envelope(Filter):
         self.warmup = self.signal.rows(0.9 / self.options.cutoff) - 1
 
     def step(self, frames: Array, state: State) -> Array:
-        return super().step(np.abs(frames), state)
+        return self.filtered(np.abs(frames), state)
+
+
+class Decimate(Filter):
+    """Lowers the rate by a whole factor, after a low-pass at 80% of what the new rate can hold."""
+
+    name = "decimate"
+
+    class Options(BaseOptions):
+        rate: float = Field(
+            gt=0, description="the least rate to keep, in Hz; a signal below twice this passes as it is"
+        )
+
+    options: Options
+
+    @property
+    def factor(self) -> int:
+        return max(1, int(min(self.signal.rate / self.options.rate, 10_000) + 1e-6))
+
+    def design(self) -> Array:
+        from scipy.signal import cheby1
+
+        return cheby1(8, 0.05, 0.8 / self.factor, output="sos") if self.factor > 1 else _PASS
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.warmup = 10 * self.factor if self.factor > 1 else 0
+
+    def output(self) -> Signal:
+        return Signal(self.signal.rate / self.factor, self.signal.channels)
+
+    def step(self, frames: Array, state: State) -> Frames:
+        kept = np.arange(-state.seen % self.factor, len(frames), self.factor)
+        return Frames(self.filtered(frames, state)[kept], kept)

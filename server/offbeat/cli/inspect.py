@@ -38,6 +38,7 @@ def summary(model: Model) -> Table:
     rows = [
         ("recipe", manifest.recipe.name),
         *(("stage", _step(stage)) for stage in manifest.recipe.stages),
+        *(("view", " > ".join(map(_step, [*(view.stages or ()), view.classifier]))) for view in manifest.recipe.views),
         ("classifier", _step(manifest.recipe.classifier)),
         ("signal", f"{len(info.channels)} channels at {info.rate:g} Hz: {', '.join(info.channels)}"),
         ("classes", ", ".join(info.classes)),

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from offbeat.pipeline.screen import Screen
-from offbeat.plugin import Array, Frames, Signal, Stage, State
+from offbeat.plugin import Array, Classifier, Frames, Signal, Stage, State
 from offbeat_proto import Status
 from offbeat_proto.errors import PluginError
 
@@ -29,6 +29,9 @@ It is a bare tuple because one is built for every chunk.
 class Front:
     """The immutable part: a signal check and fitted stages."""
 
+    members: tuple[tuple["Front", Classifier], ...] = ()
+    """The pipelines of its views, if it has any in place of stages."""
+
     def __init__(self, screen: Screen, stages: Sequence[Stage] = ()) -> None:
         self.screen = screen
         self.stages = tuple(stages)
@@ -38,6 +41,9 @@ class Front:
         """Samples for each frame."""
         self.warmup = sum(self.samples(stage.warmup, stage.signal) for stage in stages)
         """The samples that come before the first frame."""
+
+    def open(self) -> "FrontStream":
+        return FrontStream(self)
 
     def samples(self, rows: int, signal: Signal) -> int:
         """How many samples so many rows of one step's input stand for."""
@@ -62,6 +68,14 @@ class FrontStream:
         """How many of the latest samples were bad."""
         self._steps = list(zip(front.stages, self.stage_states, front.widths, strict=True))
         self._no_frames = np.empty((0, front.output.width), np.float32)
+
+    @property
+    def states(self) -> list[State]:
+        return [self.screen_state, *self.stage_states]
+
+    def resume(self) -> bool:
+        """Called once a checkpoint has filled `states`. Whether a stream could have reached them."""
+        return all(stage.accepts(state) for stage, state, _ in self._steps)
 
     def push(self, block: Array) -> list[Piece]:
         """Takes from 1 to BLOCK samples."""
@@ -147,7 +161,7 @@ class FrontStream:
 
 def stretches(front: Front, samples: Array) -> Iterator[tuple[Array, Array]]:
     """Each unbroken run of frames of a whole recording, with the sample that completed each frame."""
-    stream = FrontStream(front)
+    stream = front.open()
     frames: list[Array] = []
     places: list[Array] = []
     for at in range(0, len(samples), BLOCK):

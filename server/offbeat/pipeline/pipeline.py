@@ -1,10 +1,12 @@
 """A fitted pipeline: everything about a model that all its streams share."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from offbeat.calibration import Calibration
 from offbeat.pipeline.front import Front
 from offbeat.plugin import Classifier
+from offbeat.plugin.steps import Step
 from offbeat_proto import ModelInfo
 
 
@@ -13,6 +15,12 @@ class Pipeline:
     front: Front
     classifier: Classifier
     calibration: Calibration
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        """Every stage and classifier, those of any views included."""
+        parts = [*self.front.members, (self.front, self.classifier)]
+        return [step for front, classifier in parts for step in (*front.stages, classifier)]
 
     @property
     def warmup(self) -> int:

@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 
 from offbeat.pipeline import checkpoint as checkpoints
 from offbeat.pipeline.decide import POSTERIORS, STATUS, decide
-from offbeat.pipeline.front import BLOCK, FrontStream
+from offbeat.pipeline.front import BLOCK
 from offbeat.pipeline.pipeline import Pipeline
-from offbeat.plugin import Array, State
+from offbeat.plugin import Array, Scores, State
 from offbeat_proto import ModelInfo, Status, Verdicts
 from offbeat_proto.arrays import as_samples
 from offbeat_proto.errors import CheckpointError, PluginError
@@ -34,14 +34,15 @@ class Stream:
         self._asked = None if false_alarm_rate is None else as_false_alarm_rate(false_alarm_rate)
         self._with_posteriors, self._with_details = posteriors, details
         self._classifier = pipeline.classifier
+        self.slow = any(step.slow for step in pipeline.steps)
         self._table = pipeline.calibration.table
-        self._front = FrontStream(pipeline.front)
+        self.front = pipeline.front.open()
         self._state = State(pipeline.classifier.start())
         self._width, self._classes = len(model.channels), len(model.classes)
         outcome = State({"held": np.zeros(POSTERIORS + self._classes + len(model.details), np.float32)})
         self._held = outcome["held"]
         self._held[STATUS] = Status.WARMING_UP
-        self._states = [self._front.screen_state, *self._front.stage_states, self._state, outcome]
+        self.states = [*self.front.states, self._state, outcome]
         if checkpoint is not None:
             self._restore(checkpoint)
         self._rate = self.false_alarm_rate or 0.0
@@ -70,7 +71,7 @@ class Stream:
         )
         wanted = self._with_posteriors or self._with_details
         extras = np.empty((count, len(self._held) - POSTERIORS), _FLOAT32) if wanted else None
-        for status, start, stop, frames, rows, missed in self._front.push(samples) if count else ():
+        for status, start, stop, frames, rows, missed in self.front.push(samples) if count else ():
             part = verdicts if stop - start == count else verdicts[start:stop]
             if status is not None:
                 self._miss(status, missed)
@@ -86,22 +87,25 @@ class Stream:
         """Declares that `count` samples were lost. It equals pushing as many rows of NaN, at no cost."""
         count = as_gap(count)
         if count:
-            self._miss(Status.WARMING_UP, self._front.lose(count))
+            self._miss(Status.WARMING_UP, self.front.lose(count))
         self.offset += count
         details = self.model.details if self._with_details else None
         return Verdicts.lost(self.model.classes, self.offset - count, count, self._with_posteriors, details)
 
     def checkpoint(self) -> bytes:
         """All that `Model.stream` needs to go on from here. It may hold recent samples."""
-        np.nan_to_num(self._held, copy=False)
-        position = checkpoints.Position(self._asked, self.offset, self._front.bad_run)
-        return checkpoints.write(self.model.digest, position, self._states)
+        position = checkpoints.Position(self._asked, self.offset, self.front.bad_run)
+        return checkpoints.write(self.model.digest, position, self.states)
+
+    def resume(self) -> bool:
+        """Called once a checkpoint has filled `states`. Whether a stream could have reached them."""
+        known = self._held[STATUS] in set(Status) - {Status.ANOMALY}
+        return known and self.front.resume() and self._classifier.accepts(self._state)
 
     def _restore(self, checkpoint: bytes) -> None:
-        asked, self.offset, self._front.bad_run = checkpoints.read(checkpoint, self.model, self._states)
+        asked, self.offset, self.front.bad_run = checkpoints.read(checkpoint, self.model, self.states)
         self._asked = self._asked or asked
-        steps = zip((*self._front.front.stages, self._classifier), self._states[1:-1], strict=True)
-        if self._held[STATUS] not in set(Status) - {Status.ANOMALY} or not all(s.accepts(state) for s, state in steps):
+        if not self.resume():
             raise CheckpointError("the checkpoint is corrupt: it holds a state that no stream can reach")
 
     def _miss(self, status: Status, frames: int) -> None:
@@ -123,7 +127,7 @@ class Stream:
                     f"for {count} frames of {self._classes} classes"
                 )
             if classifier.details:
-                details = np.asarray(scores[-1], _FLOAT32)
+                details = np.asarray(Scores(*scores).details, _FLOAT32)
                 if details.shape != (count, len(classifier.details)):
                     raise PluginError(f"the classifier {classifier.name} gave details of shape {details.shape}")
             unsettled = classifier.warmup - state.seen
@@ -138,7 +142,9 @@ class Stream:
             fresh = posteriors if details is None else np.hstack([posteriors, details])
             extras[:] = np.vstack([held[POSTERIORS:], fresh])[latest] if len(fresh) else held[POSTERIORS:]
         if details is not None and len(details):
-            held[POSTERIORS + self._classes :] = details[-1]
+            held[POSTERIORS + self._classes :] = (
+                details[-1] if np.isfinite(details[-1].sum()) else np.nan_to_num(details[-1])
+            )
         decide(
             posteriors,
             novelty,

@@ -11,10 +11,12 @@ and likewise `offbeat_stages` and `offbeat_recipes`. `offbeat.testing` checks wh
 
 from pydantic import Field
 
+from offbeat.plugin.cpus import available_cpus
 from offbeat.plugin.data import UNLABELLED, Frames, Parameters, Scores, Segment, Signal, State, TrainingData
 from offbeat.plugin.hooks import hookimpl
 from offbeat.plugin.jit import kernel
 from offbeat.plugin.steps import BaseOptions, Classifier, Stage
+from offbeat.plugin.views import view_columns
 from offbeat_proto.arrays import Array
 from offbeat_proto.errors import BundleError, RecipeError, TrainingError
 
@@ -35,6 +37,8 @@ __all__ = [
     "State",
     "TrainingData",
     "TrainingError",
+    "available_cpus",
     "hookimpl",
     "kernel",
+    "view_columns",
 ]

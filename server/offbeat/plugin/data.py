@@ -25,6 +25,9 @@ class Signal:
     def width(self) -> int:
         return len(self.channels)
 
+    def select(self, places: list[int]) -> "Signal":
+        return Signal(self.rate, tuple(self.channels[at] for at in places))
+
     def rows(self, seconds: float) -> int:
         """The nearest whole number of rows, and at least one."""
         if seconds * self.rate > MAX_SPAN:
@@ -91,11 +94,13 @@ class Scores(NamedTuple):
     posteriors: (frames, classes), each row summing to 1.
     novelty: (frames,), on any scale on which higher is stranger.
     details: (frames, len(classifier.details)).
+    embedding: (frames, classifier.embedding).
     """
 
     posteriors: Array
     novelty: Array
     details: Array | None = None
+    embedding: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -115,10 +120,18 @@ class Segment:
 class TrainingData:
     """What `fit` learns from: the training recordings as they come out of the stages before."""
 
-    def __init__(self, segments: Callable[[], list[Segment]], classes: tuple[str, ...], seed: int) -> None:
+    def __init__(
+        self,
+        segments: Callable[[], list[Segment]],
+        classes: tuple[str, ...],
+        seed: int,
+        report: Callable[[str], None] = lambda _: None,
+    ) -> None:
         self._segments = segments
         self.classes = classes
         self.seed = seed
+        self.report = report
+        """Tells the user what a long `fit` is doing, such as "epoch 3"."""
 
     @cached_property
     def segments(self) -> list[Segment]:

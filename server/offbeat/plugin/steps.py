@@ -38,6 +38,9 @@ class Step(ABC):
     warmup = 0
     """Outputs for this many first input rows are not to be trusted, and the pipeline drops them."""
 
+    slow = False
+    """Whether a short chunk can take a good part of a millisecond, so that a server should run it on a thread."""
+
     def __init__(self, options: Any, signal: Signal) -> None:
         self.options = options
         self.signal = signal
@@ -90,6 +93,12 @@ class Classifier(Step):
 
     threshold: float | None = None
     """A rule of its own: a novelty above this is flagged, unless a stream asks for a false-alarm rate."""
+
+    embedding = 0
+    """The width of the features that it gives an ensemble for each frame, if it has any."""
+
+    default_views: ClassVar[tuple[Mapping[str, Any], ...]] = ()
+    """Having any makes it a classifier that combines views, as offbeat.plugin.views describes."""
 
     left_out_of_onnx: tuple[str, ...] = ()
     """What `to_onnx` does not cover, in words."""

@@ -7,6 +7,7 @@ import logging
 import signal
 import socket
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,9 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client import start_http_server
+from threadpoolctl import threadpool_limits
 
+from offbeat.plugin import available_cpus
 from offbeat.registry import Registry
 from offbeat.serving.folder import ModelFolder
 from offbeat.serving.metrics import Metrics
@@ -50,6 +53,9 @@ def serve(settings: Settings) -> None:
 
     async def run() -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        # One thread more than there are CPUs lets a short job pass a long one. Each does its own arithmetic.
+        loop.set_default_executor(ThreadPoolExecutor(available_cpus() + 1))
+        threadpool_limits(1)
         async with running(settings) as endpoints:
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))

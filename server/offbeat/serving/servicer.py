@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 Request = TypeVar("Request", bound=Message)
 
 _INLINE_VALUES = 2**14
-"""A hop to a thread costs more than a short chunk does, so only longer ones leave the event loop."""
+"""A hop to a thread costs more than a short chunk does, so only longer ones and slow models leave the event loop."""
 
 
 class Servicer:
@@ -60,7 +60,7 @@ class Servicer:
                         chunk, stream = request.chunk, session.stream
                         session.admit(chunk.offset, chunk.channels)
                         samples = codec.unpack_samples(chunk.samples, chunk.channels)
-                        inline = samples.size <= _INLINE_VALUES
+                        inline = samples.size <= _INLINE_VALUES and not stream.slow
                         verdicts = stream.push(samples) if inline else await asyncio.to_thread(stream.push, samples)
                         session.meter.record(verdicts, perf_counter() - started)
                         codec.pack_verdicts(verdicts, response.verdicts)
@@ -95,9 +95,8 @@ class Servicer:
         stream = self._open(request.query, b"")
         stream.model.check_channels(request.channels, "the recording")
         samples = codec.unpack_samples(request.samples, request.channels)
-        verdicts = (
-            stream.push(samples) if samples.size <= _INLINE_VALUES else await asyncio.to_thread(stream.push, samples)
-        )
+        inline = samples.size <= _INLINE_VALUES and not stream.slow
+        verdicts = stream.push(samples) if inline else await asyncio.to_thread(stream.push, samples)
         self._metrics.meters[stream.model.name].record(verdicts, perf_counter() - started)
         response = pb.ClassifyResponse(model=codec.pack_info(stream.model))
         codec.pack_verdicts(verdicts, response.verdicts)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,10 @@ class Dataset:
     signal: Signal
     classes: tuple[str, ...]
     examples: list[Example]
+
+    def select(self, places: list[int]) -> "Dataset":
+        examples = [replace(each, samples=np.ascontiguousarray(each.samples[:, places])) for each in self.examples]
+        return Dataset(self.signal.select(places), self.classes, examples)
 
 
 def gather(recordings: Recording | Iterable[Recording], settle: float) -> Dataset:

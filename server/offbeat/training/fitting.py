@@ -1,6 +1,6 @@
 """Fits a plan's steps in turn, each on what the streaming code makes of the recordings before it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +9,7 @@ import numpy as np
 from offbeat import assembly
 from offbeat.pipeline.front import Front, runs, stretches
 from offbeat.pipeline.screen import Screen
+from offbeat.pipeline.views import View, ViewsFront
 from offbeat.plugin import UNLABELLED, Array, Classifier, Parameters, Segment, TrainingData
 from offbeat.plugin.steps import Step
 from offbeat.recipe import Plan
@@ -22,16 +23,28 @@ class NoFramesError(TrainingError):
 
 
 def fit(
-    plan: Plan, dataset: Dataset, registry: Registry, seed: int, masks: Sequence[Array] | None = None
+    plan: Plan,
+    dataset: Dataset,
+    registry: Registry,
+    seed: int,
+    report: Callable[[str], None],
+    masks: Sequence[Array] | None = None,
 ) -> tuple[Front, Classifier]:
     """Learns from the samples where `masks` is true, or from all.
 
     The classifier gets only the classes that have frames, so its list can be shorter than the dataset's.
     """
     front = Front(Screen(plan.signal, dataset.signal))
+    views = []
+    for number, view in enumerate(plan.views):
+        places = view.places(dataset.signal.channels)
+        # Each view has a seed of its own, so that two alike still differ.
+        steps = fit(plan.of_view(view), dataset.select(places), registry, (seed + number) % 2**32, report, masks)
+        views.append(View(places, *steps))
+    front = ViewsFront(front.screen, views) if views else front
     for table in plan.stages:
         stage = assembly.new_stage(table, front.output, registry)
-        _learn(stage, TrainingData(partial(_segments, front, dataset, masks), dataset.classes, seed))
+        _learn(stage, TrainingData(partial(_segments, front, dataset, masks), dataset.classes, seed, report))
         front = Front(front.screen, [*front.stages, stage])
 
     segments = _segments(front, dataset, masks)
@@ -41,8 +54,14 @@ def fit(
     renumbered[present] = np.arange(len(present))
     segments = [replace(each, labels=renumbered[each.labels]) for each in segments]
     classes = tuple(dataset.classes[label] for label in present)
+    for view_front, member in front.members:
+        if member.classes != classes or member.lag:
+            fault = "has a lag" if member.lag else f"has frames of {member.classes}, and they together of {classes}"
+            raise TrainingError(
+                f"the views do not fit together: {member.name} on {view_front.screen.signal.width} channels {fault}"
+            )
     classifier = assembly.new_classifier(plan.classifier, front.output, classes, registry)
-    _learn(classifier, TrainingData(lambda: segments, classes, seed))
+    _learn(classifier, TrainingData(lambda: segments, classes, seed, report))
     return front, classifier
 
 
@@ -72,7 +91,7 @@ def _segments(front: Front, dataset: Dataset, masks: Sequence[Array] | None) -> 
             ]
     if not any((each.labels != UNLABELLED).any() for each in segments):
         longest = max(len(each.samples) for each in dataset.examples) / dataset.signal.rate
-        needed = sum((stage.warmup + 1) / stage.signal.rate for stage in front.stages)
+        needed = (front.warmup + 1) / dataset.signal.rate
         raise NoFramesError(
             f"the recordings are too short: the longest has {longest:.3g} s, and the recipe needs {needed:.3g} s "
             "for its first frame; check the rate, or shorten the window"

@@ -1,5 +1,6 @@
 """`offbeat.train`: fit on everything, then refit on each fold to score what the model has not seen."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterable
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from offbeat import assembly
 from offbeat.bundle.archive import Bundle
 from offbeat.bundle.manifest import HeldOut, Manifest
-from offbeat.calibration import Calibration
+from offbeat.calibration import UNCALIBRATED, Calibration
 from offbeat.model import Model
 from offbeat.pipeline.pipeline import Pipeline
 from offbeat.pipeline.stream import Stream
@@ -22,7 +23,7 @@ from offbeat.recipe import Plan, Recipe, read_recipe
 from offbeat.registry import Registry
 from offbeat.training.dataset import Dataset, gather
 from offbeat.training.fitting import NoFramesError, fit
-from offbeat.training.folds import Folds, split
+from offbeat.training.folds import split
 from offbeat_proto import Recording
 from offbeat_proto.errors import InputError, OffbeatWarning, PluginError, RecipeError, TrainingError
 from offbeat_proto.info import as_false_alarm_rate
@@ -32,8 +33,6 @@ Progress: TypeAlias = Callable[[str, int, int | None], None]
 
 _NEEDED_FALSE_ALARMS = 5
 """A rate is worth little if the held-out data hold fewer independent frames beyond its threshold."""
-
-_RAW_SCORES = Calibration.from_scores(np.zeros(1))
 
 
 def train(
@@ -60,17 +59,22 @@ def train(
     plan = resolve(recipe, model, registry)
     dataset = gather(recordings, plan.training.settle)
 
-    report("fitting", 0, None)
+    def begin(doing: str, done: int, total: int | None) -> Callable[[str], None]:
+        report(doing, done, total)
+        return lambda detail: report(f"{doing}: {detail}", done, total)
+
     # The matrices are small, and BLAS threads only get in each other's way, badly so under a CPU quota.
     with threadpool_limits(1, "blas"):
-        front, classifier = fit(plan, dataset, registry, seed)
+        front, classifier = fit(plan, dataset, registry, seed, begin("fitting", 0, None))
         _check_classes(dataset.classes, classifier.classes)
-        memory = Pipeline(front, classifier, _RAW_SCORES).warmup + 1
+        memory = Pipeline(front, classifier, UNCALIBRATED).warmup + 1
         folds = split(dataset, plan.training.folds, memory)
         results = []
         for fold in range(folds.count):
-            report(f"calibrating on held-out {folds.method}", fold + 1, folds.count + 1)
-            results += _score_held_out(plan, dataset, registry, seed, folds, fold)
+            detail = begin(f"calibrating on held-out {folds.method}", fold + 1, folds.count + 1)
+            with contextlib.suppress(NoFramesError):
+                refitted = fit(plan, dataset, registry, seed, detail, folds.trained_on(fold))
+                results += _score_held_out(Pipeline(*refitted, UNCALIBRATED), dataset, folds.held_out(fold))
     report("trained", folds.count + 1, folds.count + 1)
 
     scores = np.concatenate([np.empty(0), *(scores for scores, _ in results)])
@@ -85,7 +89,7 @@ def train(
     )
     _check_enough(held_out, false_alarm_rate)
     manifest = Manifest(
-        recipe=plan,
+        recipe=assembly.without_folders(plan, registry),
         channels=dataset.signal.channels,
         rate=dataset.signal.rate,
         classes=classifier.classes,
@@ -94,11 +98,8 @@ def train(
         seed=int(seed),
         libraries={name: version(name) for name in ("offbeat", "numpy", "numba", "scipy", "scikit-learn")},
     )
-    parameters = {
-        **{f"stages/{number}": stage.parameters for number, stage in enumerate(front.stages)},
-        "classifier": classifier.parameters,
-        "calibration": Calibration.from_scores(scores).parameters(),
-    }
+    parameters = assembly.stored_parameters(front, classifier)
+    parameters["calibration"] = Calibration.from_scores(scores).parameters()
     # Built from the bundle, as a loaded model is, so that the two cannot differ.
     return Model(Bundle.pack(manifest, parameters), registry)
 
@@ -107,36 +108,30 @@ def resolve(recipe: str | os.PathLike[str] | Recipe, model: str | None, registry
     """Finds a recipe and checks all of it that can be checked without data."""
     try:
         if isinstance(recipe, Recipe):
-            name = "custom"
+            name, folder = "custom", Path()
         else:
             path = Path(recipe)
             if isinstance(recipe, str) and recipe in registry.recipes:
                 path = registry.recipes[recipe]
             elif not (path.suffix or len(path.parts) > 1 or path.is_file()):
                 path = registry.recipes[os.fspath(recipe)]
-            name, recipe = path.stem, read_recipe(path)
+            name, folder, recipe = path.stem, path.parent, read_recipe(path)
         for section in recipe.models:
             # A section for a plugin that is not installed is harmless, unless it is a slip of the pen.
             if section not in registry.classifiers and (model or recipe.model) not in recipe.models:
                 registry.classifiers[section]
-        return assembly.spell_out(recipe.plan(name, model), registry)
+        return assembly.spell_out(recipe.plan(name, model), registry, folder)
     except PluginError as error:
         raise RecipeError(str(error)) from None
 
 
-def _score_held_out(
-    plan: Plan, dataset: Dataset, registry: Registry, seed: int, folds: Folds, fold: int
-) -> list[tuple[Array, Array]]:
-    """For each recording in the fold: a score for each held-out frame, and whether its class was right."""
-    try:
-        front, classifier = fit(plan, dataset, registry, seed, folds.trained_on(fold))
-    except NoFramesError:
-        return []
-    pipeline = Pipeline(front, classifier, _RAW_SCORES)
+def _score_held_out(pipeline: Pipeline, dataset: Dataset, masks: list[Array]) -> list[tuple[Array, Array]]:
+    """For each recording in a fold: a score for each held-out frame, and whether its class was right."""
+    front, classifier = pipeline.front, pipeline.classifier
     info = pipeline.info("the model", "", 0.5)
     learned = np.array([dataset.classes.index(name) for name in classifier.classes])
     results = []
-    for example, held in zip(dataset.examples, folds.held_out(fold), strict=True):
+    for example, held in zip(dataset.examples, masks, strict=True):
         if held.any():
             end = np.flatnonzero(held)[-1] + 1
             # A smoother's verdict is about the sample that came `lag` before it.

@@ -114,9 +114,9 @@ class Mixture(Classifier):
         posteriors, score = self.add_to(graph)
         return graph.finish(posteriors=(posteriors, [len(self.classes)]), score=(score, []))
 
-    def add_to(self, graph: "Graph") -> tuple[str, str]:
+    def add_to(self, graph: "Graph", source: str = "frames") -> tuple[str, str]:
         """Adds the network, and returns the nodes of its posteriors and its score."""
-        node, (learned, unlearned) = graph.node, graph.gaussian_units(self._weights)
+        node, (learned, unlearned) = graph.node, graph.gaussian_units(self._weights, source)
         by_class = graph.log_sum(learned, len(self.classes))
         rest = node("ReduceLogSumExp", unlearned, axes=[1], keepdims=0)
         return node("Softmax", by_class, axis=1), node("Sub", rest, node("ReduceMax", by_class, axes=[1], keepdims=0))

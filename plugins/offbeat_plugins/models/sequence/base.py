@@ -164,7 +164,7 @@ class SequenceModel(Classifier):
         shift = -np.log(self.components.scale).sum()
         learned, complement = (
             (graph.node("Add", graph.log_sum(units, self.states), shift), [self.states])
-            for units in graph.gaussian_units(self.weights)
+            for units in graph.gaussian_units(self.weights, "frames")
         )
         return graph.finish(log_density=learned, log_complement=complement)
 

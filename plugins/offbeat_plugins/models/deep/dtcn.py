@@ -1,0 +1,116 @@
+"""`dtcn`: the deep temporal convolution network of Koh (2019), chapter 3."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+
+from offbeat.plugin import Array, Field, Signal, State, TrainingData
+from offbeat_plugins.models.deep.runtime import open_session
+from offbeat_plugins.models.deep.trained import NetworkOptions, Trained
+
+if TYPE_CHECKING:
+    from offbeat_plugins.models.graphs import Graph
+
+_SLOW_WEIGHTS = 100_000
+
+
+class DtcnOptions(NetworkOptions):
+    layers: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(
+        (64, 32, 16), min_length=1, description="units in each"
+    )
+    time_steps: int = Field(3, ge=1, le=64, description="how many outputs of the layer below a layer sees")
+    activation: Literal["sigmoid", "relu"] = Field("sigmoid", description="of the hidden layers")
+    pretraining: int = Field(3, ge=0, description="epochs for each layer as an RBM, if it is sigmoid; 0 for none")
+    batch: int = Field(8, ge=1, description="consecutive outputs in each ordered mini-batch")
+    head: Literal["softmax", "elm"] = Field("softmax", description='"elm" is an extreme learning machine')
+    elm_units: int = Field(200, ge=1, le=10_000, description="its random hidden units")
+
+
+class Dtcn(Trained):
+    """Dense layers that each see the last few outputs of the one below. The default window is 16 frames."""
+
+    name = "dtcn"
+    Options = DtcnOptions
+    options: DtcnOptions
+
+    def __init__(self, options: DtcnOptions, signal: Signal, classes: tuple[str, ...]) -> None:
+        super().__init__(options, signal, classes)
+        self.window = signal.rows(options.window) if options.window else 16
+        self.slide = signal.rows(options.slide) if options.slide else max(1, self.window // 2)
+        self.depth = 1 + (len(options.layers) - 1) * (options.time_steps - 1)
+        self.embedding, self.head_width = options.layers[-1], options.layers[-1] + 1
+        self.inputs = [self.window * signal.width, *(options.time_steps * each for each in options.layers[:-1])]
+        self.slow = int(np.dot(self.inputs, options.layers)) > _SLOW_WEIGHTS
+
+    def train(self, data: TrainingData, centre: Array, scale: Array) -> dict[str, Array]:
+        from offbeat_plugins.models.deep.dtcn_training import train
+
+        return train(self, data, centre, scale)
+
+    def recent(self) -> dict[str, Array]:
+        steps, layers = self.options.time_steps, self.options.layers
+        kept = layers[:-1] if steps > 1 else ()
+        return {f"layer{at}": np.zeros((steps - 1, units), np.float32) for at, units in enumerate(kept)}
+
+    def open(self) -> None:
+        """The graph for streams takes each layer's recent activations, and gives them back with the new ones after."""
+        from offbeat_plugins.models.graphs import Graph
+
+        graph, self._recent = Graph(self.name, self.window, self.signal.width), list(self.recent())
+        node, joined = graph.node, {}
+        picks = graph.input("picks", [None, self.options.time_steps], whole_numbers=True) if self._recent else ""
+        source = window = node("Flatten", self.scaled(graph, "frames"))
+        for at, units in enumerate(self.options.layers):
+            source = self._layer(graph, source, at)
+            if at < len(self._recent):
+                rows = node("Concat", graph.input(f"layer{at}", [self.options.time_steps - 1, units]), source, axis=0)
+                joined[f"all{at}"] = rows, [units]
+                source = node("Flatten", node("Gather", rows, picks))
+        outputs = {
+            "posteriors": (self._classify(graph, source), [len(self.classes)]),
+            "features": (self.with_size(graph, source, window), [self.head_width]),
+        }
+        self._outputs = [*outputs, *joined]
+        self._session = open_session(graph.finish(batch=None, **outputs, **joined).SerializeToString())
+        self._picks = np.arange(256)[:, None] + np.arange(self.options.time_steps)
+
+    def infer(self, windows: Array, state: State) -> tuple[Array, Array]:
+        count, feed = len(windows), {"frames": windows}
+        if self._recent:
+            feed["picks"] = (
+                self._picks[:count] if count <= len(self._picks) else np.arange(count)[:, None] + self._picks[0]
+            )
+            for name in self._recent:
+                feed[name] = state[name]
+        posteriors, features, *layers = self._session.run(self._outputs, feed)
+        for name, rows in zip(self._recent, layers, strict=True):
+            state[name][:] = rows[count:]
+        return posteriors, features
+
+    def whole(self, graph: "Graph") -> tuple[str, str]:
+        def windows(source: str, count: int, length: int, stride: int) -> str:
+            picks = stride * np.arange(count)[:, None] + np.arange(length)
+            return graph.node("Reshape", graph.node("Gather", source, picks.tolist(), axis=1), [0, count, -1])
+
+        count, steps = self.depth, self.options.time_steps
+        inputs = windows(self.scaled(graph, "frames"), count, self.window, self.slide)
+        source = self._layer(graph, inputs, 0)
+        for at in range(1, len(self.options.layers)):
+            count -= steps - 1
+            source = self._layer(graph, windows(source, count, steps, 1), at)
+        embedding, last = (
+            graph.node("Flatten", source),
+            graph.node("Flatten", graph.node("Gather", inputs, [-1], axis=1)),
+        )
+        return self._classify(graph, embedding), self.with_size(graph, embedding, last)
+
+    def _layer(self, graph: "Graph", source: str, at: int) -> str:
+        summed = self.dense(graph, source, f"layers.{at}", self.inputs[at], self.options.layers[at])
+        return graph.node(self.options.activation.capitalize(), summed)
+
+    def _classify(self, graph: "Graph", source: str) -> str:
+        width = self.embedding
+        if self.options.head == "elm":
+            source = graph.node("Sigmoid", self.dense(graph, source, "elm", width, self.options.elm_units))
+            width = self.options.elm_units
+        return graph.node("Softmax", self.dense(graph, source, "output", width, len(self.classes)), axis=1)

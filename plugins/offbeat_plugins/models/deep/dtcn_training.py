@@ -1,0 +1,94 @@
+"""Trains `dtcn`: RBM pre-training, backpropagation, then perhaps an ELM head. Importing this imports PyTorch."""
+
+import numpy as np
+import torch
+from torch import nn
+
+from offbeat.plugin import Array, TrainingData
+from offbeat_plugins.models.deep.descent import Descent, arrays, seeded
+from offbeat_plugins.models.deep.dtcn import Dtcn
+from offbeat_plugins.models.deep.examples import Examples
+from offbeat_plugins.models.gaussians import softmax
+
+
+class Network(nn.Module):
+    """Autograd's gradient of the concatenation is the thesis's gradient routing."""
+
+    def __init__(self, model: Dtcn) -> None:
+        super().__init__()
+        self.options = options = model.options
+        self.layers = nn.ModuleList(map(nn.Linear, model.inputs, options.layers))
+        self.output = nn.Linear(model.embedding, len(model.classes))
+        self.dropout = nn.Dropout(options.dropout)
+
+    def below(self, windows: torch.Tensor, layer: int) -> torch.Tensor:
+        """What that layer sees; for one past the last, the embedding."""
+        values = windows.flatten(2)
+        for at in range(layer):
+            values = self.dropout(getattr(torch, self.options.activation)(self.layers[at](values)))
+            if at < len(self.layers) - 1:
+                values = values.unfold(1, self.options.time_steps, 1).transpose(2, 3).flatten(2)
+        return values
+
+    def forward(self, windows: torch.Tensor) -> torch.Tensor:
+        return self.output(self.below(windows, len(self.layers)))
+
+
+def train(model: Dtcn, data: TrainingData, centre: Array, scale: Array) -> dict[str, Array]:
+    options = model.options
+    examples = Examples.cut(model, data, centre, scale, options.batch, [options.time_steps] * (len(options.layers) - 1))
+    # Its matrices are too small to gain from a second thread.
+    with seeded(data.seed, threads=4 if model.slow else 1):
+        network = Network(model)
+        descent = Descent(network, model, examples, data)
+        if options.activation == "sigmoid":
+            for layer in range(len(options.layers)):
+                pretrain(network, descent, layer, options.pretraining)
+        descent.run()
+        return arrays(network) | (_extreme_learning_machine(network, descent) if options.head == "elm" else {})
+
+
+@torch.no_grad()
+def pretrain(network: Network, descent: Descent, layer: int, epochs: int) -> None:
+    """One step of contrastive divergence for each batch (3.3.1). The first layer's visible units are Gaussian."""
+    network.eval()
+    weight, bias = network.layers[layer].parameters()
+    visible_bias, rate = torch.zeros(weight.shape[1]), 0.1 if layer else 0.01
+    for epoch in range(epochs):
+        descent.data.report(f"dtcn, pre-training layer {layer + 1}, epoch {epoch + 1}")
+        for batch in descent.batches(~descent.held | descent.held.all()):
+            # Clamped, as one wild value would throw a Gaussian unit's weights far out.
+            seen = network.below(descent.windows(batch), layer).flatten(0, 1).clamp(-4, 4)
+            hidden = torch.sigmoid(seen @ weight.T + bias)
+            imagined = torch.bernoulli(hidden) @ weight + visible_bias
+            imagined = torch.sigmoid(imagined) if layer else imagined.clamp(-4, 4)
+            hidden_again = torch.sigmoid(imagined @ weight.T + bias)
+            weight += rate * (hidden.T @ seen - hidden_again.T @ imagined) / len(seen)
+            bias += rate * (hidden - hidden_again).mean(dim=0)
+            visible_bias += rate * (seen - imagined).mean(dim=0)
+
+
+@torch.no_grad()
+def _extreme_learning_machine(network: Network, descent: Descent) -> dict[str, Array]:
+    """Random sigmoid units, and ridge regression from them to the labels (2.2.3).
+
+    Its outputs are then scaled to be the logits that fit the labels best.
+    """
+    from scipy.optimize import minimize_scalar
+
+    batches = descent.batches(np.ones_like(descent.held), shuffle=False)
+    embedding = torch.cat([network.below(descent.windows(each), len(network.layers)) for each in batches]).flatten(0, 1)
+    labels = descent.targets.flatten().numpy()
+    points, labels = embedding.numpy().astype(np.float64)[labels >= 0], labels[labels >= 0]
+    units, classes = network.options.elm_units, network.output.out_features
+    weight = descent.random.normal(size=(units, points.shape[1])) / np.sqrt(points.var(axis=0).sum() + 1e-6)
+    bias = descent.random.normal(size=units) - weight @ points.mean(axis=0)
+    hidden = (1 + np.tanh((points @ weight.T + bias) / 2)) / 2
+    shares = 1 / (classes * np.bincount(labels)[labels])
+    solved = np.linalg.solve(
+        (hidden.T * shares) @ hidden + 1e-3 * np.eye(units), (hidden.T * shares) @ np.eye(classes)[labels]
+    )
+    outputs = (hidden @ solved).T
+    right = outputs[labels, np.arange(len(labels))]
+    gain = minimize_scalar(lambda gain: shares @ (softmax(gain * outputs)[1] - gain * right), bounds=(1, 20)).x
+    return {"elm.weight": weight, "elm.bias": bias, "output.weight": gain * solved.T, "output.bias": np.zeros(classes)}

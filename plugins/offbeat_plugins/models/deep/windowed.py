@@ -1,0 +1,139 @@
+"""What the networks share: windows that slide over the frames, and a novelty head on their embedding."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from offbeat.plugin import (
+    UNLABELLED,
+    Array,
+    BaseOptions,
+    Classifier,
+    Field,
+    Parameters,
+    Scores,
+    Segment,
+    Signal,
+    State,
+    TrainingData,
+    TrainingError,
+)
+from offbeat_plugins.models import novelty
+from offbeat_plugins.models.mixture import Mixture
+
+_BATCH_VALUES = 2**19
+_HEAD_DEFAULTS = Mixture.Options.model_validate({"components": 1, "shrinkage": 0.3, "ridge": 0.1, "steps": 0})
+
+
+class WindowedOptions(BaseOptions):
+    window: float | None = Field(None, gt=0, description="seconds in each input of the network")
+    slide: float | None = Field(
+        None, gt=0, description="seconds from one input to the next; between them a verdict holds"
+    )
+    novelty: Mixture.Options = Field(
+        _HEAD_DEFAULTS, description="options of the `mixture` that flags, on the embedding"
+    )
+
+
+class Windowed(Classifier):
+    """A network that sees the last `window` frames every `slide` frames, and whose output rests on `depth` windows."""
+
+    options: WindowedOptions
+    window: int
+    slide: int
+    depth = 1
+
+    @abstractmethod
+    def learn(self, data: TrainingData) -> dict[str, Array]:
+        """The network's arrays."""
+
+    @abstractmethod
+    def open(self) -> None:
+        """Checks those arrays, starts the session, and sets `embedding` and `head_width`."""
+
+    @abstractmethod
+    def infer(self, windows: Array, state: State) -> tuple[Array, Array]:
+        """From (windows, window, features), posteriors and the head's input, which begins with the embedding."""
+
+    def recent(self) -> dict[str, Array]:
+        """What the network itself remembers of a fresh stream."""
+        return {}
+
+    head_width: int
+
+    @property
+    def reach(self) -> int:
+        """The frames in its receptive field."""
+        return self.window + (self.depth - 1) * self.slide
+
+    def fit(self, data: TrainingData) -> Mapping[str, Array]:
+        self._check_lengths(data)
+        learned = self.learn(data)
+        self.parameters = Parameters(learned)
+        self.open()
+        segments = []
+        for each in data.segments:
+            ends = np.arange(self.window - 1, len(each.frames), self.slide)
+            if len(ends) >= self.depth:
+                features = self._run(each.frames, ends - (self.window - 1), State(self.recent()))[1]
+                segments.append(Segment(features[self.depth - 1 :], each.labels[ends[self.depth - 1 :]], each.group))
+        seen = TrainingData(lambda: segments, self.classes, data.seed)
+        return {**learned, **novelty.fit_head(self.options.novelty, self._head_signal(), seen)}
+
+    def _check_lengths(self, data: TrainingData) -> None:
+        covered = {
+            int(label) for each in data.segments for label in np.unique(each.labels[self.reach - 1 :: self.slide])
+        }
+        for label, name in enumerate(self.classes):
+            if label not in covered - {UNLABELLED}:
+                longest = max(len(each.frames) for each in data.segments if label in each.labels)
+                raise TrainingError(
+                    f"{self.name} has a receptive field of {self.reach / self.signal.rate:.3g} s, and the longest "
+                    f"unbroken stretch with the class {name!r} gives {longest / self.signal.rate:.3g} s of frames; "
+                    "shorten its window or slide, or record for longer"
+                )
+
+    def _head_signal(self) -> Signal:
+        return Signal(self.signal.rate / self.slide, tuple(f"embedding{at + 1}" for at in range(self.head_width)))
+
+    def prepare(self) -> None:
+        self.open()
+        self.warmup = self.reach - 1
+        self.head = novelty.load_head(self.options.novelty, self._head_signal(), self.classes, self.parameters)
+        self.threshold = self.head.threshold
+
+    def start(self) -> Mapping[str, Array]:
+        return {
+            "frames": np.zeros((self.window - 1, self.signal.width), np.float32),
+            "latest": np.zeros(len(self.classes) + 1 + self.embedding, np.float32),
+            **self.recent(),
+        }
+
+    def step(self, frames: Array, state: State) -> Scores:
+        history, latest, classes = state["frames"], state["latest"], len(self.classes)
+        rows, due = np.concatenate([history, frames]), self.window - 1 - state.seen
+        history[:] = rows[len(frames) :]
+        # The window that ends at row i of `frames` starts at row i of `rows`.
+        ends = np.arange(due if due > 0 else due % self.slide, len(frames), self.slide)
+        outputs = np.empty((len(ends) + 1, len(latest)), np.float32)
+        outputs[0] = latest
+        if len(ends):
+            outputs[1:, :classes], features = self._run(rows, ends, state)
+            outputs[1:, classes], outputs[1:, classes + 1 :] = (
+                self.head.step(features, state)[1],
+                features[:, : self.embedding],
+            )
+            latest[:] = outputs[-1]
+        outputs = outputs[np.searchsorted(ends, np.arange(len(frames)), side="right")]
+        return Scores(outputs[:, :classes], outputs[:, classes], embedding=outputs[:, classes + 1 :])
+
+    def _run(self, rows: Array, starts: Array, state: State) -> tuple[Array, Array]:
+        batch, offsets = max(1, _BATCH_VALUES // (self.window * self.signal.width)), np.arange(self.window)
+        parts = [
+            self.infer(rows[starts[at : at + batch, None] + offsets], state) for at in range(0, len(starts), batch)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        posteriors, features = map(np.concatenate, zip(*parts, strict=True))
+        return posteriors, features

@@ -1,0 +1,161 @@
+"""The plugin. The pipeline runs the views; this combines what they give, one frame at a time."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from offbeat.plugin import (
+    Array,
+    BaseOptions,
+    BundleError,
+    Classifier,
+    Field,
+    Scores,
+    State,
+    TrainingData,
+    TrainingError,
+    view_columns,
+)
+from offbeat_plugins.models.ensemble.complementarity import weights_by_class
+from offbeat_plugins.models.gaussians import softmax
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+_FLOOR = 1e-6
+_MOST_FRAMES = 20_000
+
+
+class Ensemble(Classifier):
+    """Several views, each with its own channels, stages and model. It carries on while any view is sound."""
+
+    name = "ensemble"
+    details = ("degraded",)
+    default_views = ({"model": "dtcn"}, {"model": "mixture"})
+
+    class Options(BaseOptions):
+        combine: Literal["blend", "average"] = Field(
+            "blend", description='"average" is the plain mean of the posteriors'
+        )
+        exponent: float = Field(
+            5.0, ge=1.1, description="near 1 the best view takes all the weight; high, they share it"
+        )
+        penalty: float = Field(0.1, gt=0, description="on the squared weights of the final classifier")
+
+    options: Options
+
+    def fit(self, data: TrainingData) -> Mapping[str, Array]:
+        options, random, self._views = self.options, np.random.default_rng(data.seed), view_columns(self.signal)
+        frames, labels = data.labelled()
+        whole = np.flatnonzero(frames[:, [view.sound for view in self._views]].all(axis=1))
+        if len(np.unique(labels[whole])) < len(self.classes):
+            raise TrainingError(
+                "ensemble: a class has no moment at which every view has a verdict; check their channels"
+            )
+        whole = whole[:: len(whole) // _MOST_FRAMES + 1] if np.bincount(labels[whole]).min() > 100 else whole
+        frames, labels = frames[whole], labels[whole]
+        self._centre, self._scale = frames.mean(axis=0), np.ones(self.signal.width)
+        for view in self._views:
+            lower, middle, upper = np.quantile(frames[:, view.score], [0.25, 0.5, 0.75])
+            self._centre[view.score], self._scale[view.score] = middle, max(upper - lower, 1e-6)
+            self._scale[view.embedding] = np.sqrt(frames[:, view.embedding].var(axis=0).mean()) + 1e-6
+        classes, count = len(self.classes), len(self._views)
+        self._weights, final = np.full((classes, count), 1 / count), np.zeros((self._width() + 1, classes))
+        if options.combine == "blend":
+            self._weights = weights_by_class(
+                [frames[:, view.embedding] for view in self._views], labels, options.exponent, random
+            )
+            final = _final_classifier(*self._combine(frames)[:2], labels, options.penalty)
+        return {"centre": self._centre, "scale": self._scale, "weights": self._weights, "final": final}
+
+    def _width(self) -> int:
+        """Narrower embeddings are padded with zeros."""
+        return max(view.embedding.stop - view.embedding.start for view in self._views)
+
+    def prepare(self) -> None:
+        checked, classes, self._views = self.parameters.checked, len(self.classes), view_columns(self.signal)
+        self._centre, self._scale = checked("centre", self.signal.width), checked("scale", self.signal.width)
+        self._weights, self._final = (
+            checked("weights", classes, len(self._views)),
+            checked("final", self._width() + 1, classes),
+        )
+        if min(self._scale.min(), self._weights.min()) <= 0:
+            raise BundleError("the ensemble has a scale or a weight that is not positive")
+
+    def _combine(self, frames: Array) -> tuple[Array, Array, Array, Array]:
+        """The log of the weighted mean posterior, the blend and a 1, the novelty, and which views are sound.
+
+        The weights are those learned for the class that the views predict on average.
+        """
+        views, scaled = self._views, (frames - self._centre) / self._scale
+        sound = frames[:, [view.sound for view in views]].astype(np.float64)
+        posteriors = np.stack([frames[:, view.posteriors] for view in views], axis=1)
+        weights = self._weights[posteriors.sum(axis=1).argmax(axis=1)] * sound
+        weights /= weights.sum(axis=1, keepdims=True) + 1e-300
+        blend = np.zeros((len(frames), self._width() + 1))
+        for view, weight in zip(views, weights.T, strict=True):
+            blend[:, : view.embedding.stop - view.embedding.start] += weight[:, None] * np.clip(
+                scaled[:, view.embedding], -10, 10
+            )
+        blend[:, -1] = 1
+        # Each view's novelty in units of its own spread, so that the mean keeps its scale whichever views are left.
+        novelty = (np.arcsinh(scaled[:, [view.score for view in views]]) * sound).sum(axis=1) / np.maximum(
+            sound.sum(axis=1), 1
+        )
+        return np.log(np.abs((weights[:, :, None] * posteriors).sum(axis=1)) + _FLOOR), blend, novelty, sound
+
+    def step(self, frames: Array, state: State) -> Scores:
+        logits, blend, novelty, sound = self._combine(frames)
+        # The final classifier has only ever seen whole blends.
+        whole = sound.all(axis=1, keepdims=True)
+        return Scores(softmax((logits + whole * (blend @ self._final)).T)[0].T, novelty, ~whole)
+
+    def to_onnx(self) -> "ModelProto":
+        from offbeat_plugins.models.graphs import Graph
+
+        graph, views, width = Graph(self.name, self.signal.width), self._views, self._width()
+        node = graph.node
+
+        def columns(source: str, places: object) -> str:
+            return node("Gather", source, np.array(places).tolist(), axis=1)
+
+        def over_views(values: str, weights: str) -> str:
+            return node("ReduceSum", node("Mul", values, node("Unsqueeze", weights, [2])), [1], keepdims=0)
+
+        every = np.arange(self.signal.width)
+        scaled = node("Div", node("Sub", "frames", self._centre), self._scale)
+        sound, posteriors = (
+            columns("frames", [view.sound for view in views]),
+            columns("frames", [every[view.posteriors] for view in views]),
+        )
+        predicted = node("ArgMax", over_views(posteriors, sound), axis=1, keepdims=0)
+        weights = node("Mul", node("Gather", self._weights, predicted), sound)
+        weights = node("Div", weights, node("ReduceSum", weights, [1]))
+        places = [np.resize(every[view.embedding], width) for view in views]
+        real = np.array([np.arange(width) < len(every[view.embedding]) for view in views])
+        blend = over_views(node("Mul", node("Clip", columns(scaled, places), -10.0, 10.0), real), weights)
+        final = node("Add", node("MatMul", blend, self._final[:-1]), self._final[-1])
+        logits = node("Log", node("Add", over_views(posteriors, weights), _FLOOR))
+        logits = node("Add", logits, node("Mul", final, node("ReduceMin", sound, axes=[1])))
+        novelties = node("Mul", node("Asinh", columns(scaled, [view.score for view in views])), sound)
+        score = node("Div", node("ReduceSum", novelties, [1], keepdims=0), node("ReduceSum", sound, [1], keepdims=0))
+        return graph.finish(posteriors=(node("Softmax", logits, axis=1), [len(self.classes)]), score=(score, []))
+
+
+def _final_classifier(logits: Array, blend: Array, labels: Array, penalty: float) -> Array:
+    """A softmax layer on the blend, whose output adds to the views' own verdict. Its classes weigh alike."""
+    from scipy.optimize import minimize
+
+    classes = logits.shape[1]
+    targets, shares = np.eye(classes)[labels], 1 / (classes * np.bincount(labels)[labels])
+
+    def loss(flat: Array) -> tuple[float, Array]:
+        summed = logits + blend @ flat.reshape(-1, classes)
+        posteriors, log_total = softmax(summed.T)
+        slope = blend.T @ (shares[:, None] * (posteriors.T - targets))
+        return shares @ (
+            log_total - (summed * targets).sum(axis=1)
+        ) + penalty / 2 * flat @ flat, slope.ravel() + penalty * flat
+
+    return minimize(loss, np.zeros(blend.shape[1] * classes), jac=True, method="L-BFGS-B").x.reshape(-1, classes)
