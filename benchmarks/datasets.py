@@ -1,9 +1,11 @@
 """The public recordings, which benchmarks and tests find under OFFBEAT_DATA."""
 
 import os
+from collections.abc import Container
 from pathlib import Path
 
 import numpy as np
+from scipy.io import arff, loadmat, wavfile
 
 from offbeat import Recording
 
@@ -83,3 +85,51 @@ def foot_phases() -> Recording:
             phases[stride["foot"]][int(stride["pre_ic"]) : int(stride["tc"])] = "stance"
     labels = [f"{left}/{right}" if left and right else "" for left, right in zip(*phases.values(), strict=True)]
     return Recording(samples, 204.8, labels)
+
+
+def bearings(size: str, load: int) -> list[Recording]:
+    """The drive-end vibration of a ball, an inner-race and an outer-race fault of one size."""
+    recordings = []
+    for path in sorted(folder("cwru-bearing").glob(f"*/*{size}*_{load}.mat")):
+        (samples,) = (value for name, value in loadmat(path).items() if name.endswith("DE_time"))
+        recordings.append(Recording(samples, 12_000, path.stem.rpartition("_")[0], load))
+    return recordings
+
+
+def activities() -> list[Recording]:
+    """Whole experiments, grouped by user, with activities "1" to "6" and the transitions "7" to "12"."""
+    root, recordings = folder("imu-hapt") / "RawData", []
+    spans = np.loadtxt(root / "labels.txt", dtype=int)
+    for path in sorted(root.glob("acc_exp*")):
+        samples = np.hstack([np.loadtxt(path), np.loadtxt(path.with_name(path.name.replace("acc", "gyro")))])
+        labels = np.full(len(samples), "", "U2")
+        for _, _, activity, first, last in spans[spans[:, 0] == int(path.name[7:9])]:
+            labels[first - 1 : last] = str(activity)
+        recordings.append(Recording(samples, 50, labels, int(path.name[14:16])))
+    return recordings
+
+
+def _numbered(name: str, pattern: str, numbers: Container[int]) -> list[Path]:
+    return [path for path in sorted(folder(name).glob(pattern)) if int(path.stem[-3:]) in numbers]
+
+
+def bonn(numbers: Container[int]) -> list[Recording]:
+    return [Recording(np.loadtxt(path), 173.61, path.parent.name) for path in _numbered("eeg-bonn", "*/*", numbers)]
+
+
+def heart_sounds(numbers: Container[int]) -> list[Recording]:
+    paths = _numbered("pcg-valve-yaseen", "*/*.wav", numbers)
+    return [Recording(wavfile.read(path)[1] / 32768, 8000, path.stem.split("_")[1]) for path in paths]
+
+
+def freezes() -> list[Recording]:
+    """Grouped by subject. Samples outside the experiment are unlabelled."""
+    tables = {path.stem: np.loadtxt(path) for path in sorted(folder("imu-daphnet").glob("S*.txt"))}
+    names = np.array(["", "no freeze", "freeze"])
+    return [Recording(each[:, 1:10], 64, names[each[:, 10].astype(int)], name[:3]) for name, each in tables.items()]
+
+
+def eye_state() -> Recording:
+    table, _ = arff.loadarff(next(folder("eeg-eye-state").glob("*.arff")))
+    *channels, label = table.dtype.names
+    return Recording(np.column_stack([table[name] for name in channels]), 128, table[label].astype(str))

@@ -92,7 +92,10 @@ class Descent:
         optimiser.param_groups[0]["lr"] = pace * options.learning_rate
         for batch in self.batches(chosen):
             windows = self.windows(batch)
-            windows = windows + options.noise * torch.randn_like(windows) if options.noise else windows
+            if options.noise:
+                windows += options.noise * torch.randn_like(windows)
+            if options.offsets:
+                windows += options.offsets * torch.randn_like(windows[:, :1, :1])
             loss = self._loss(self.network(windows), batch, "mean")
             if not loss.item() < _DIVERGED:
                 raise TrainingError(

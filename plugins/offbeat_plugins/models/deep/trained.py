@@ -26,6 +26,7 @@ class NetworkOptions(WindowedOptions):
     weight_decay: float = Field(0.01, ge=0, description="AdamW's decay")
     dropout: float = Field(0.1, ge=0, lt=1, description="the share of activations dropped in training")
     noise: float = Field(0.0, ge=0, description="added to the inputs in training, in standard deviations")
+    offsets: float = Field(0.0, ge=0, description="the same, but one value for each feature over a whole mini-batch")
     shared_unit: bool = Field(False, description="the features share a unit, and are scaled alike")
 
 

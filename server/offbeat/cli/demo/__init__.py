@@ -23,7 +23,8 @@ def demo() -> None:
     study = data.smartwatch() or data.simulated()
     out.print(study.about)
     with progress_bar() as report:
-        model = train("activity", study.training, false_alarm_rate=_FALSE_ALARM_RATE, progress=report)
+        # The recipe's default needs PyTorch, and the demo must not.
+        model = train("activity", study.training, model="mixture", false_alarm_rate=_FALSE_ALARM_RATE, progress=report)
     groups = len({each.group for each in study.training})
     out.print(f"\nTrained on {groups} people: {', '.join(model.classes)}.")
     out.print(f"Never taught: {', '.join(study.unlearned)}.")

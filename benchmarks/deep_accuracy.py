@@ -1,0 +1,222 @@
+"""The deep models and the ensemble, on splits that hold out people, recordings or time.
+
+Name the parts to run, such as `activities heart-sounds`, or none for all. With --development each splits its training
+part again and leaves its test part alone: choose options that way.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from sklearn.metrics import roc_auc_score
+
+import offbeat
+from benchmarks import baselines, datasets
+from benchmarks.report import publish
+from offbeat import Recipe, Recording, Registry, scoring
+from offbeat.recipe import read_recipe
+
+DEVELOPMENT = "--development" in sys.argv
+CONTEXT = 128
+EEG_BANDS = [0.5, 2, 4, 6, 8, 10, 13, 16, 20, 25, 30, 40, 60, 90]
+
+Table = tuple[list[str], list[list[str]]]
+
+
+def variants(name: str, *models: str) -> dict[str, Recipe]:
+    """The recipe with each of these models. An ensemble comes with its plain average, and with each view alone."""
+    recipe, found = read_recipe(Registry.discover().recipes[name]).model_dump(), {}
+    for model in models:
+        found[f"`{model}`" + ", the default" * (model == recipe["model"])] = {**recipe, "model": model}
+        if model == "ensemble":
+            section = recipe["models"][model]
+            others = {"its views, averaged": {}} | {
+                f"its view {at} alone": {"views": [view]} for at, view in enumerate(section["views"], 1)
+            }
+            for title, change in others.items():
+                # Accuracy does not depend on the calibration, so these get the cheapest.
+                cheap = {"combine": "average", "training": {**(section["training"] or recipe["training"]), "folds": 2}}
+                found[title] = {**recipe, "model": model, "models": {model: {**section, **change, **cheap}}}
+    return {title: Recipe(**each) for title, each in found.items()}
+
+
+def relabelled(recording: Recording, keep: np.ndarray) -> Recording:
+    return Recording(recording.samples, recording.rate, np.where(keep, recording.labels, ""), recording.group)
+
+
+def bearings() -> Table:
+    *trained, tested = range(3 if DEVELOPMENT else 4)
+    training = [each for load in trained for each in datasets.bearings("007", load)]
+    test, rows = datasets.bearings("007", tested) + datasets.bearings("021", tested), []
+    for title, recipe in variants("vibration", "mixture", "dtcn").items():
+        model = offbeat.train(recipe, training)
+        results = [(model.predict(each)[6000:], each.sample_labels()[6000:]) for each in test]
+        rates, right = scoring.measure(results), np.concatenate([each.names == truth for each, truth in results[:3]])
+        rows.append([title, *(f"{share:.1%}" for share in (right.mean(), rates.unlearned, rates.false_alarms))])
+    return ["model", "accuracy", "unlearned", "false alarms"], rows
+
+
+def activity_split() -> tuple[list[Recording], list[Recording], list[np.ndarray]]:
+    """Training and test recordings, and the test's truth where a sample's whole context lies in one activity."""
+    everyone, steady = datasets.activities(), list("123456")
+    tested = (3, 6, 9) if DEVELOPMENT else range(10, 14)
+    test, truths = [each for each in everyone if int(each.group) in tested], []
+    for each in test:
+        truths.append(np.where(np.isin(each.labels, steady), each.labels, ""))
+        for change in np.flatnonzero(each.labels[1:] != each.labels[:-1]) + 1:
+            truths[-1][change : change + CONTEXT - 1] = ""
+    training = [each for each in everyone if int(each.group) <= 9 and int(each.group) not in tested]
+    return [relabelled(each, np.isin(each.labels, steady)) for each in training], test, truths
+
+
+def activities() -> Table:
+    (training, test, truths), rows = activity_split(), []
+    truth, labels = np.concatenate(truths), np.concatenate([each.labels for each in test])
+    moving = np.isin(labels, list(map(str, range(7, 13))))
+    for title, recipe in variants("activity", "mixture", "dtcn", "ensemble").items():
+        model = offbeat.train(recipe, training)
+        assert model.info.warmup < CONTEXT
+        verdicts = offbeat.Verdicts.concatenate([model.predict(each) for each in test])
+        flags = [f"{verdicts.anomaly[where].mean():.1%}" if "`" in title else "" for where in (moving, truth != "")]
+        rows.append([title, f"{(verdicts.names == truth)[truth != ''].mean():.1%}", *flags])
+    settled = [relabelled(each, each.labels == np.roll(each.labels, CONTEXT - 1)) for each in training]
+    peer = baselines.WindowForest(settled, baselines.statistics, CONTEXT, 16)
+    right = np.concatenate([peer.names(each) for each in test]) == truth
+    rows.append(["baseline: random forest on window statistics", f"{right[truth != ''].mean():.1%}", "", ""])
+    return ["model", "accuracy", "transitions flagged", "false alarms"], rows
+
+
+def bonn_split() -> tuple[list[Recording], list[Recording]]:
+    last, end = (50, 70) if DEVELOPMENT else (70, 100)
+    return datasets.bonn(range(1, last + 1)), datasets.bonn(range(last + 1, end + 1))
+
+
+def bonn_accuracy(names: Callable[[Recording], np.ndarray], test: list[Recording]) -> str:
+    return f"{np.mean([names(each)[1050:] == each.labels for each in test]):.1%}"
+
+
+def bonn() -> Table:
+    (training, test), rows = bonn_split(), []
+    for title, recipe in variants("eeg", "mixture", "dtcn").items():
+        model = offbeat.train(recipe, training)
+        context = f"{(model.info.warmup + 1) / model.rate:.1f} s"
+        rows.append([title, bonn_accuracy(lambda each, model=model: model.predict(each).names, test), context])
+    for length in (534, 1042):
+        peer = baselines.WindowForest(training, baselines.band_power(173.61, EEG_BANDS), length, 87)
+        rows.append(
+            ["baseline: random forest on band power", bonn_accuracy(peer.names, test), f"{length / 173.61:.1f} s"]
+        )
+    return ["model", "accuracy", "context"], rows
+
+
+def freezes() -> Table:
+    everyone = datasets.freezes()
+    recipes = {
+        title: each for title, each in variants("activity", "mixture", "dtcn", "ensemble").items() if "`" in title
+    }
+    contenders = {
+        title: lambda training, recipe=recipe: _chances(offbeat.train(recipe, training))
+        for title, recipe in recipes.items()
+    }
+    features = baselines.band_power(64, [0.5, 1.5, 3, 5, 8, 12, 20, 33])
+    contenders["baseline: random forest on band power, 2 s"] = lambda training: (
+        baselines.WindowForest(training, features, 128, 32).posteriors
+    )
+    truth, rows = np.concatenate([each.labels[256:] for each in everyone]), []
+    for title, train in contenders.items():
+        models = {
+            who: train([each for each in everyone if each.group != who])
+            for who in sorted({each.group for each in everyone})
+        }
+        chances = np.concatenate([models[each.group](each)[256:, 0] for each in everyone])
+        rows.append([title, f"{roc_auc_score(truth[truth != ''] == 'freeze', chances[truth != '']):.3f}"])
+    return ["model", "AUROC"], rows
+
+
+def _chances(model: offbeat.Model) -> Callable[[Recording], np.ndarray]:
+    return lambda recording: model.predict(recording, posteriors=True).posteriors
+
+
+def heart_split() -> tuple[list[Recording], list[Recording]]:
+    if DEVELOPMENT:
+        held = [number for number in range(1, 141) if number // 10 % 3 == 1]
+        return datasets.heart_sounds(set(range(1, 141)) - set(held)), datasets.heart_sounds(held)
+    return datasets.heart_sounds(range(1, 141)), datasets.heart_sounds(range(141, 201))
+
+
+def clip_accuracy(model: offbeat.Model, test: list[Recording]) -> str:
+    """A clip's verdict is the class with the highest mean posterior. One that is too short for any is wrong."""
+    means = [np.nanmean(_chances(model)(each), axis=0) for each in test]
+    return f"{np.mean([mean.max() > 0 and model.classes[mean.argmax()] == each.labels for mean, each in zip(means, test, strict=True)]):.1%}"
+
+
+def heart_sounds() -> Table:
+    training, test = heart_split()
+    recipes = variants("heart-sound", "mixture", "cnn-lstm")
+    rows = [[title, clip_accuracy(offbeat.train(recipe, training), test)] for title, recipe in recipes.items()]
+    bands = baselines.band_power(8000, [20, 50, 80, 110, 150, 200, 260, 340, 450, 600, 800, 1100, 1500, 2000])
+
+    def summary(clip: Recording) -> np.ndarray:
+        frames = bands(np.lib.stride_tricks.sliding_window_view(clip.samples, 256, axis=0)[::128])
+        return np.concatenate([frames.mean(axis=0), frames.std(axis=0), *np.quantile(frames, [0.1, 0.5, 0.9], axis=0)])
+
+    peer = baselines.forest(list(map(summary, training)), [each.labels for each in training])
+    rows.append(
+        [
+            "baseline: random forest on band statistics",
+            f"{peer.score(list(map(summary, test)), [each.labels for each in test]):.1%}",
+        ]
+    )
+    return ["model", "accuracy"], rows
+
+
+def eye_state() -> Table:
+    """Koh's first view. A fold's labels are withheld; in blocks, so are those of every window that touches it."""
+    recording, rows = datasets.eye_state(), []
+    slides = np.arange(len(recording)) // 8
+    folds = {
+        "shuffled": np.random.default_rng(0).permutation(slides[-1] + 1)[slides] % 10,
+        "blocks": slides * 10 // (slides[-1] + 1),
+    }
+    # Its four spikes are held over, which keeps every window in step with its fold.
+    wild = np.abs(recording.samples - np.median(recording.samples, axis=0)).max(axis=1) > 1000
+    recording.samples[wild] = recording.samples[np.flatnonzero(wild) - 1]
+    for steps in (1, 2, 5):
+        options = {
+            "window": 0.125,
+            "slide": 0.0625,
+            "layers": [20, 20, 20],
+            "time_steps": steps,
+            "patience": 0,
+            "dropout": 0,
+        }
+        recipe, cells = (
+            Recipe(models={"dtcn": {**options, "epochs": 60, "learning_rate": 0.01}}, training={"folds": 2}),
+            [],
+        )
+        for kind, fold_of in folds.items():
+            right = []
+            for fold in range(10):
+                held = fold_of == fold
+                near = np.convolve(held, np.ones(161), "same") > 0 if kind == "blocks" else held
+                names = offbeat.train(recipe, relabelled(recording, ~near)).predict(recording).names
+                right.append((names == recording.labels)[79::8][held[79::8]])
+            cells.append(f"{np.concatenate(right).mean():.1%}")
+        rows.append(
+            [f"`dtcn`, {steps} time step{'s' * (steps > 1)}", *cells, {1: "91.1%", 2: "95.0%", 5: "99.3%"}[steps]]
+        )
+    return ["model", "shuffled", "blocks of time", "the thesis, shuffled"], rows
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    parts = {
+        each.__name__.replace("_", "-"): each for each in (bearings, activities, bonn, freezes, heart_sounds, eye_state)
+    }
+    for name in [each for each in sys.argv[1:] if not each.startswith("--")] or parts:
+        publish(name + "-development" * DEVELOPMENT, *parts[name]())
+
+
+if __name__ == "__main__":
+    main()
