@@ -34,7 +34,7 @@ def test_the_demo_runs_from_a_wheel_and_from_a_git_url(tmp_path):
     assert "all of them" in simulated
 
     run(pip, "uninstall", "--yes", "offbeat", cwd=tmp_path)
-    run(pip, "install", "--no-compile", f"offbeat[demo] @ git+{source.as_uri()}", cwd=tmp_path)
+    run(pip, "install", "--no-compile", f"offbeat[demo] @ git+file://localhost{source}", cwd=tmp_path)
     real = run(offbeat, "demo", cwd=tmp_path)
     assert "Real recordings" in real
     assert "all of them" in real

@@ -12,7 +12,7 @@ from offbeat_plugins.kernels.emissions import emit
 
 Weights = tuple[Array, Array, Array, Array]
 
-KNEE = 10.0
+KNEE, CEILING = 10.0, 100.0
 OVERDUE_EVIDENCE = 10.0
 COMPLEMENT_SWITCHING = 0.5
 _MOST_GAP = 100.0
@@ -22,7 +22,7 @@ _MOST_GAP = 100.0
 def running_novelty(evidence: Array, usual: float, decay: float, memory: Array) -> Array:
     """The exponentially weighted mean of the evidence in excess of `usual`.
 
-    Beyond KNEE the excess counts logarithmically, so that one wild frame is soon forgotten.
+    Beyond KNEE the excess counts logarithmically, up to CEILING, so that one wild frame is soon forgotten.
     A mean of few frames, as at the start of a stream, is scaled down by as much as it is noisier.
     memory: the mean and the weight behind it, updated.
     """
@@ -30,7 +30,7 @@ def running_novelty(evidence: Array, usual: float, decay: float, memory: Array) 
     mean, weight = memory[0], memory[1]
     for frame in range(len(evidence)):
         excess = max(evidence[frame] - usual, 0.0)
-        excess = excess if excess <= KNEE else KNEE * (1 + np.log(excess / KNEE))
+        excess = excess if excess <= KNEE else min(KNEE * (1 + np.log(excess / KNEE)), CEILING)
         weight = decay * weight + 1
         mean += (excess - mean) / weight
         mean = mean if mean > 1e-30 else 0.0

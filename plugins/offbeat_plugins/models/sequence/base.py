@@ -68,7 +68,7 @@ class SequenceModel(Classifier):
         covariances = mixtures.covariances.reshape(-1, width, width)
         pooled = np.average(covariances, axis=0, weights=counts + 1e-9)
         shrinkage = Shrinkage.toward(pooled, counts.sum(), options.shrinkage, options.ridge)
-        memory = np.clip(4 * mean_dwell, 10, 1000) if options.memory is None else options.memory * self.signal.rate
+        memory = np.clip(4 * mean_dwell, 10, 400) if options.memory is None else options.memory * self.signal.rate
         learned = {
             "centre": centre,
             "scale": scale,
