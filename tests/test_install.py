@@ -33,6 +33,12 @@ def test_the_demo_runs_from_a_wheel_and_from_a_git_url(tmp_path):
     assert "SIMULATED" in simulated
     assert "all of them" in simulated
 
+    (tmp_path / "noise.csv").write_text("".join(f"{number % 7}\n" for number in range(200)))
+    train = [offbeat, "train", "generic", "noise.csv", "--rate", "1", "--model", "dtcn", "--out", "x.offbeat"]
+    refusal = subprocess.run(train, cwd=tmp_path, capture_output=True, encoding="utf-8", check=False)
+    assert refusal.returncode == 1
+    assert "pip install torch" in refusal.stderr
+
     run(pip, "uninstall", "--yes", "offbeat", cwd=tmp_path)
     run(pip, "install", "--no-compile", f"offbeat[demo] @ git+file://localhost{source}", cwd=tmp_path)
     real = run(offbeat, "demo", cwd=tmp_path)

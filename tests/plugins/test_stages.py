@@ -1,3 +1,6 @@
+import re
+import tomllib
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -22,6 +25,10 @@ OPTIONS = {
     "window": {"length": 0.3, "hop": 0.07, "statistics": STATISTICS, "correlate": 2},
     "hudgins": {"length": 0.2, "hop": 0.5, "deadband": 0.1},
     "emg-normalise": {"gate": 1.5},
+    "decimate": {"rate": 30},
+    "spectrogram": {"length": 0.16, "hop": 0.05},
+    "log-mel": {"length": 0.3, "hop": 0.1, "bands": 30},
+    "band-power": {"length": 0.5, "hop": 0.1, "segment": 0.2, "bands": 5, "spacing": "log"},
     "moving-mean": {"length": 0.1},
     "difference": {"span": 0.05, "levels": True},
     "resample": {"rate": 0.7, "interval": "ch1"},
@@ -44,7 +51,14 @@ def test_each_stage_keeps_the_stream_contract(name):
 
 
 RECIPES = offbeat.Registry.discover().recipes
-RATES = {"emg": (50, 1000), "process": (1, 5), "gait-strides": (1,), "gait-phase": (60,)}
+RATES = {
+    "emg": (50, 1000),
+    "process": (1, 5),
+    "gait-strides": (1,),
+    "gait-phase": (60,),
+    "vibration": (2000,),
+    "heart-sound": (500,),
+}
 
 
 @pytest.mark.filterwarnings("ignore:too little data")
@@ -58,11 +72,14 @@ RATES = {"emg": (50, 1000), "process": (1, 5), "gait-strides": (1,), "gait-phase
     ],
 )
 def test_each_recipe_keeps_it_with_each_of_its_models_and_a_dead_channel(name, model, rate):
-    recordings = simulate("ab", groups=2, seconds=max(15, 600 / rate), rate=rate, channels=3)
+    recordings = simulate("ab", groups=2, seconds=max(40 if name == "eeg" else 15, 600 / rate), rate=rate, channels=3)
     for each in recordings:
         each.samples[:, 1] = 4.0
-    trained = offbeat.train(name, recordings, model=model)
-    check_model(trained, np.concatenate([each.samples for each in recordings[:2]]))
+    # With fewer epochs, to save time.
+    recipe = tomllib.loads(re.sub(r"epochs = \d+", "epochs = 3", RECIPES[name].read_text(encoding="utf-8")))
+    trained = offbeat.train(offbeat.Recipe(**recipe), recordings, model=model)
+    tolerance = 1e-4 if model in ("dtcn", "cnn-lstm", "ensemble") else 1e-5
+    check_model(trained, np.concatenate([each.samples for each in recordings[:2]]), tolerance)
 
 
 @pytest.mark.parametrize(
@@ -151,6 +168,9 @@ def test_emg_normalisation_and_its_gate_by_hand():
         ("window", {}, "'length' is missing"),
         ("resample", {"rate": 1}, "either `time` or `interval`"),
         ("resample", {"rate": 1, "time": "t"}, "needs the channel 't'"),
+        ("band-power", {"length": 1, "edges": [150, 300]}, "the first below 100 Hz"),
+        ("log-mel", {"length": 1, "low": 100}, "must be below 100 Hz"),
+        ("spectrogram", {"length": 0.01}, "has no spectrum"),
         ("log", {"only": ["sdt"]}, "none of its inputs"),
         ("emg-normalise", {"rest": "calm"}, "none of the classes"),
     ],
@@ -238,3 +258,33 @@ def test_ranking_keeps_a_copy_of_a_good_channel_and_forward_selection_does_not()
 def test_a_supervised_stage_needs_two_classes(stage):
     with pytest.raises(TrainingError, match="needs at least two classes"):
         run(stage)
+
+
+@pytest.mark.parametrize("segment", [64, 25])
+def test_spectra_equal_scipys_welch(segment):
+    options = {"length": 0.64, "hop": 0.5, "segment": segment / 200, "floor": 1e-20}
+    windows = sliding_window_view(NOISE.astype(np.float64), 128, axis=0)[::100]
+    frequencies, power = dsp.welch(windows, 200, nperseg=segment, noverlap=segment - segment // 2)
+    np.testing.assert_allclose(run("spectrogram", **options)[0], np.log(power).reshape(len(power), -1), atol=1e-5)
+    bands = [
+        power[:, :, (frequencies >= low) & (frequencies < high)].mean(axis=2) for low, high in ((5, 30), (30, 150))
+    ]
+    expected = np.log(np.stack(bands, axis=2)).reshape(len(power), -1)
+    np.testing.assert_allclose(run("band-power", edges=[5, 30, 150, 400], **options)[0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("band", [2, 10, 19])
+def test_a_tone_lands_in_its_mel_band(band):
+    mel = (band + 1) / 21 * 2595 * np.log10(1 + 4000 / 700)
+    tone = np.sin(2 * np.pi * 700 * (10 ** (mel / 2595) - 1) * np.arange(8000) / 8000)
+    frames, _ = run("log-mel", tone[:, None], 8000, length=0.064, hop=0.032, bands=20)
+    assert (frames.argmax(axis=1) == band).all()
+
+
+def test_decimation_equals_scipy_and_lets_no_alias_through():
+    frames, at = run("decimate", rate=45)
+    np.testing.assert_allclose(
+        frames[100:], dsp.decimate(NOISE.astype(float), 4, axis=0, zero_phase=False)[at[100:] // 4], atol=1e-4
+    )
+    assert np.abs(run("decimate", np.sin(2 * np.pi * 0.21 * np.arange(2000))[:, None], rate=50)[0][50:]).max() < 1e-3
+    np.testing.assert_array_equal(run("decimate", rate=150)[0], NOISE)

@@ -1,6 +1,8 @@
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +56,30 @@ def test_a_plugin_that_raises_fails_one_call_and_leaks_no_signal(install_plugin,
         log = server.log()
     assert "KeyError" in log
     assert "987654" not in log + str(failure.value)
+
+
+def test_a_slow_model_does_not_hold_up_another(install_plugin, models, recordings, signal, tmp_path):
+    """The slow step waits for a file that is written only once the other stream has been answered."""
+    entered, gate = tmp_path / "entered", tmp_path / "gate"
+    wait = (
+        "    slow = True\n\n    def step(self, frames, state):\n"
+        "        import os, time\n"
+        f"        while frames[0, 0] > 1000 and not os.path.exists({str(gate)!r}):\n"
+        f"            open({str(entered)!r}, 'w').close(), time.sleep(0.01)\n"
+    )
+    install_plugin("sluggish", Path(toys.__file__).read_text().replace("    def step(self, frames, state):\n", wait, 1))
+    offbeat.train(offbeat.Recipe(model="centroid"), recordings).save(tmp_path / "slow.offbeat")
+    shutil.copy(models / "gestures.offbeat", tmp_path)
+    with spawn(tmp_path) as server, offbeat_client.connect(server.address) as client, ThreadPoolExecutor(2) as pool:
+        try:
+            waiting = pool.submit(client.stream("slow").push, np.full((1, 8), 2000))
+            while not (entered.exists() or waiting.done()):
+                time.sleep(0.01)
+            assert len(pool.submit(lambda: client.stream("gestures").push(signal[:20])).result(60)) == 20
+            assert not waiting.done()
+        finally:
+            gate.touch()
+        assert waiting.result().anomaly.all()
 
 
 def test_serving_imports_no_training_library(models):
