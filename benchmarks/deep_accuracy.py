@@ -148,7 +148,8 @@ def heart_split() -> tuple[list[Recording], list[Recording]]:
 def clip_accuracy(model: offbeat.Model, test: list[Recording]) -> str:
     """A clip's verdict is the class with the highest mean posterior. One that is too short for any is wrong."""
     means = [np.nanmean(_chances(model)(each), axis=0) for each in test]
-    return f"{np.mean([mean.max() > 0 and model.classes[mean.argmax()] == each.labels for mean, each in zip(means, test, strict=True)]):.1%}"
+    names = np.array([model.classes[mean.argmax()] if mean.max() > 0 else "" for mean in means])
+    return f"{np.mean(names == [each.labels for each in test]):.1%}"
 
 
 def heart_sounds() -> Table:

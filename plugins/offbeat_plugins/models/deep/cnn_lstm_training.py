@@ -24,7 +24,7 @@ class Network(nn.Module):
         self.dropout = nn.Dropout(model.options.dropout)
 
     def forward(self, windows: torch.Tensor) -> torch.Tensor:
-        maps = windows[:, 0].unflatten(2, (self.model.planes, -1)).transpose(1, 2)
+        maps = torch.unflatten(windows[:, 0], 2, (self.model.planes, -1)).transpose(1, 2)
         maps = maps.contiguous(memory_format=torch.channels_last)
         for layer, pool in zip((self.first, self.second), self.model.pools, strict=True):
             maps = self.dropout(functional.max_pool2d(layer(maps), pool).relu())

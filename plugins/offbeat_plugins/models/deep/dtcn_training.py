@@ -63,8 +63,8 @@ def pretrain(network: Network, descent: Descent, layer: int, epochs: int) -> Non
             imagined = torch.bernoulli(hidden) @ weight + visible_bias
             imagined = torch.sigmoid(imagined) if layer else imagined.clamp(-4, 4)
             hidden_again = torch.sigmoid(imagined @ weight.T + bias)
-            weight += rate * (hidden.T @ seen - hidden_again.T @ imagined) / len(seen)
-            bias += rate * (hidden - hidden_again).mean(dim=0)
+            weight.add_(rate * (hidden.T @ seen - hidden_again.T @ imagined) / len(seen))
+            bias.add_(rate * (hidden - hidden_again).mean(dim=0))
             visible_bias += rate * (seen - imagined).mean(dim=0)
 
 

@@ -50,6 +50,8 @@ class Imported(Windowed):
             learned = {"graph": np.frombuffer(path.read_bytes(), np.uint8)}
         except OSError as error:
             raise RecipeError(f"onnx: cannot read {path}: {error.strerror}") from None
+        if not learned["graph"].size:
+            raise RecipeError(f"{path.name} is no ONNX file: it is empty")
         self.parameters = Parameters(learned)
         self._load()
         starts = [

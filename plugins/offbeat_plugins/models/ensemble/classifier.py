@@ -108,7 +108,7 @@ class Ensemble(Classifier):
     def step(self, frames: Array, state: State) -> Scores:
         logits, blend, novelty, sound = self._combine(frames)
         # The final classifier has only ever seen whole blends.
-        whole = sound.all(axis=1, keepdims=True)
+        whole = np.all(sound, axis=1, keepdims=True)
         return Scores(softmax((logits + whole * (blend @ self._final)).T)[0].T, novelty, ~whole)
 
     def to_onnx(self) -> "ModelProto":

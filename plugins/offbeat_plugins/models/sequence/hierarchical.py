@@ -63,7 +63,7 @@ class HierarchicalHsmm(Hsmm):
         return {**super().beliefs(), **procedure}
 
     def step(self, frames: Array, state: State) -> Scores:
-        posteriors, novelty, details = super().step(frames, state)
+        posteriors, novelty, details, _ = super().step(frames, state)
         assert details is not None
         classes = len(self.classes)
         likelihood = self._labels[np.where(details[:, 1] > 0.5, classes, posteriors.argmax(axis=1))]
