@@ -20,8 +20,10 @@ def generate() -> dict[str, str]:
         return {
             path.name: path.read_text(encoding="utf-8")
             .replace("from offbeat.v1 import", "from offbeat_proto.v1 import")
-            .replace("'offbeat.v1.inference_pb2'", "'offbeat_proto.v1.inference_pb2'")
+            .replace(f"'offbeat.v1.{path.stem}'", f"'offbeat_proto.v1.{path.stem}'")
             for path in Path(folder, "offbeat", "v1").iterdir()
+            # That file has messages alone.
+            if path.name != "open_inference_pb2_grpc.py"
         }
 
 

@@ -10,6 +10,7 @@ import offbeat
 from benchmarks import datasets
 from offbeat.serving.process import spawn
 from offbeat.simulation import simulate
+from tests.serving import entries
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
@@ -60,7 +61,7 @@ def models(tmp_path_factory, model, recordings):
 def server(models):
     with spawn(models) as running:
         yield running
-        assert "Traceback" not in running.log()
+        assert not entries(running, level="error")
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,8 @@
 """What the server and its clients share: value types, errors, and the wire format."""
 
+from offbeat_proto.adaptation import Adaptation
 from offbeat_proto.info import ModelInfo
 from offbeat_proto.recording import Recording
-from offbeat_proto.verdicts import Status, Verdicts
+from offbeat_proto.verdicts import Episode, Status, Verdicts
 
-__all__ = ["ModelInfo", "Recording", "Status", "Verdicts"]
+__all__ = ["Adaptation", "Episode", "ModelInfo", "Recording", "Status", "Verdicts"]

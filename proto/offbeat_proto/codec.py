@@ -8,7 +8,7 @@ from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError
 from offbeat_proto.info import ModelInfo
 from offbeat_proto.v1 import inference_pb2 as pb
-from offbeat_proto.verdicts import Verdicts
+from offbeat_proto.verdicts import Episode, Verdicts
 
 # On a little-endian machine these are the native types, and converting to them costs nothing.
 _FLOAT = np.dtype(np.float32 if np.little_endian else "<f4")
@@ -39,10 +39,32 @@ def pack_verdicts(verdicts: Verdicts, message: pb.Verdicts) -> None:
     if not _FLOAT.isnative:
         label, score, p_value = label.byteswap(), score.byteswap(), p_value.byteswap()
     message.label, message.score, message.p_value = label.tobytes(), score.tobytes(), p_value.tobytes()
+    if verdicts.episodes or verdicts.drift:
+        pack_events(verdicts, message)
     if verdicts.posteriors is not None:
         message.posteriors = pack_samples(verdicts.posteriors)
     if verdicts.details:
         message.details = pack_samples(np.column_stack(list(verdicts.details.values())))
+
+
+def pack_events(verdicts: Verdicts, message: pb.Verdicts) -> None:
+    message.drift = verdicts.drift
+    for episode in verdicts.episodes:
+        message.episodes.add(**vars(episode))
+
+
+def unpack_episodes(message: pb.Verdicts) -> tuple[Episode, ...]:
+    return tuple(
+        Episode(
+            each.start,
+            each.end if each.HasField("end") else None,
+            each.peak,
+            each.peak_score,
+            each.nearest,
+            (*each.channels,),
+        )
+        for each in message.episodes
+    )
 
 
 def unpack_verdicts(message: pb.Verdicts, model: ModelInfo, query: pb.Query) -> Verdicts:
@@ -58,6 +80,8 @@ def unpack_verdicts(message: pb.Verdicts, model: ModelInfo, query: pb.Query) -> 
         message.offset,
         floats(message.posteriors, len(model.classes)) if query.posteriors else None,
         dict(zip(model.details, floats(message.details, len(model.details)).T, strict=True)) if query.details else None,
+        unpack_episodes(message),
+        message.drift,
     )
 
 

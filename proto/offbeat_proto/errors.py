@@ -24,6 +24,22 @@ class ForeignCheckpointError(CheckpointError):
     """A checkpoint is sound, but another model or a later release wrote it."""
 
 
+class CalibrationError(InputError):
+    """A stream refused a calibration, and is as it was."""
+
+
+class AccessError(OffbeatError, PermissionError):
+    """A server does not know the caller."""
+
+
+class ScopeError(AccessError):
+    """The caller's token does not cover the model."""
+
+
+class LimitError(OffbeatError):
+    """A message, or its answer, is larger than a server allows."""
+
+
 class UnknownModelError(OffbeatError, LookupError):
     """A server has no model of that name or version."""
 
@@ -52,8 +68,16 @@ class UnavailableError(ServerError, ConnectionError):
     """No server answers."""
 
 
+class BusyError(UnavailableError):
+    """A server has as many streams as it allows."""
+
+
 class OffbeatWarning(UserWarning):
     """The work was done, but the result deserves a second look."""
+
+
+class ModelChangedWarning(OffbeatWarning):
+    """A stream's model is gone, and the stream warms up again on another version."""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

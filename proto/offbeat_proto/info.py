@@ -78,3 +78,12 @@ def as_gap(count: int) -> int:
     except TypeError:
         pass
     raise InputError(f"a gap is a whole number of samples from 0 to {MAX_GAP}, not {count!r}")
+
+
+def as_min_episode(seconds: float) -> float:
+    try:
+        if 0 <= float(seconds) <= 1e9:
+            return float(seconds)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"an episode's minimum duration is a number of seconds that is not negative, not {seconds!r}")

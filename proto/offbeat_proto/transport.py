@@ -20,9 +20,6 @@ SERVER_OPTIONS = [
     *_KEEPALIVE,
     # Well under the clients' interval, or an idle stream is dropped for "too_many_pings".
     ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
-    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
-    # On by default, which lets a second server start on a busy port and take half its calls.
-    ("grpc.so_reuseport", 0),
 ]
 CLIENT_OPTIONS = [
     *_KEEPALIVE,
@@ -41,9 +38,15 @@ _ERRORS: list[tuple[type[errors.OffbeatError], StatusCode, str]] = [
     (errors.ForeignCheckpointError, StatusCode.FAILED_PRECONDITION, "foreign-checkpoint"),
     (errors.CheckpointError, StatusCode.INVALID_ARGUMENT, "corrupt-checkpoint"),
     (errors.OffsetError, StatusCode.OUT_OF_RANGE, "wrong-offset"),
+    (errors.ScopeError, StatusCode.PERMISSION_DENIED, "forbidden"),
+    (errors.AccessError, StatusCode.UNAUTHENTICATED, "unauthenticated"),
+    (errors.LimitError, StatusCode.RESOURCE_EXHAUSTED, "too-large"),
+    (errors.BusyError, StatusCode.RESOURCE_EXHAUSTED, "busy"),
+    (errors.UnavailableError, StatusCode.UNAVAILABLE, "moved"),
     (errors.InputError, StatusCode.INVALID_ARGUMENT, "bad-input"),
     (errors.UnknownModelError, StatusCode.NOT_FOUND, "unknown-model"),
 ]
+REASONS = (*(reason for _, _, reason in _ERRORS), "internal")
 # How gRPC itself reports a connection that broke, depending on the moment.
 _BROKEN_CONNECTION = {
     StatusCode.UNAVAILABLE,
@@ -63,12 +66,16 @@ def to_status(error: Exception) -> tuple[StatusCode, str, str]:
     return StatusCode.INTERNAL, "the model failed; the server's log says where", "internal"
 
 
+def from_reason(reason: str, message: str) -> errors.OffbeatError:
+    return next((kind for kind, _, name in _ERRORS if name == reason), errors.ServerError)(message)
+
+
 def from_status(failure: Any, address: str) -> errors.OffbeatError:
     """The error that a failed call, sync or asyncio, stands for."""
     reason = next((value for key, value in failure.trailing_metadata() or () if key == REASON_KEY), None)
-    for kind, _, name in _ERRORS:
-        if name == reason:
-            return kind(failure.details())
+    if reason in REASONS[:-1]:
+        return from_reason(str(reason), failure.details())
     if reason is None and failure.code() in _BROKEN_CONNECTION:
         return errors.UnavailableError(f"no answer from {address}: {failure.details()}")
-    return errors.ServerError(f"{address} answered {failure.code().name}: {failure.details()}")
+    kind = errors.LimitError if failure.code() is StatusCode.RESOURCE_EXHAUSTED else errors.ServerError
+    return kind(f"{address} answered {failure.code().name}: {failure.details()}")

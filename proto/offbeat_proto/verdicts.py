@@ -19,6 +19,25 @@ class Status(IntEnum):
     BAD_SIGNAL = 5
 
 
+@dataclass(frozen=True)
+class Episode:
+    """A stretch of flagged samples. It is reported once it has lasted the minimum duration, and again at its end.
+
+    start: the offset of its first sample in the stream, which is the same in both reports.
+    end: the offset after its last flagged sample; None in the first report.
+    peak, peak_score: the offset and the score of its strangest sample so far.
+    nearest: the likeliest learned class at the peak.
+    channels: those that did most to make the peak strange, the worst first; none if the model cannot tell.
+    """
+
+    start: int
+    end: int | None
+    peak: int
+    peak_score: float
+    nearest: str
+    channels: tuple[str, ...] = ()
+
+
 @dataclass(slots=True, eq=False)
 class Verdicts:
     """One row per sample. Where there is no verdict the label is -1 and every float is NaN.
@@ -31,6 +50,8 @@ class Verdicts:
     offset: the number of samples that the stream had before these.
     posteriors: (n, classes) float32, on request.
     details: the model's further outputs by name, (n,) float32 each, on request.
+    episodes: those that these samples confirmed or ended, in that order. A slice has none.
+    drift: whether, after the last sample, the scores have long been higher than the calibration expects.
     """
 
     classes: tuple[str, ...]
@@ -41,6 +62,8 @@ class Verdicts:
     offset: int = 0
     posteriors: Array | None = None
     details: dict[str, Array] | None = None
+    episodes: tuple[Episode, ...] = ()
+    drift: bool = False
 
     def __len__(self) -> int:
         return len(self.status)
@@ -65,7 +88,11 @@ class Verdicts:
         """Joins consecutive verdicts of one stream."""
         if not parts:
             raise ValueError("there are no verdicts to join")
-        return parts[0] if len(parts) == 1 else _combine(parts, np.concatenate, parts[0].offset)
+        if len(parts) == 1:
+            return parts[0]
+        joined = _combine(parts, np.concatenate, parts[0].offset)
+        joined.episodes = tuple(episode for part in parts for episode in part.episodes)
+        return joined
 
     @staticmethod
     def lost(
@@ -98,4 +125,5 @@ def _combine(parts: Sequence[Verdicts], join: Callable[[list[Array]], Array], of
         offset,
         join(posteriors) if len(posteriors) == len(parts) else None,
         {name: join([each[name] for each in details]) for name in details[0]} if len(details) == len(parts) else None,
+        drift=parts[-1].drift,
     )

@@ -7,10 +7,12 @@ from offbeat.pipeline.stream import Stream
 from offbeat.recipe import Recipe
 from offbeat.registry import Registry
 from offbeat.training import train
-from offbeat_proto import ModelInfo, Recording, Status, Verdicts
+from offbeat_proto import Adaptation, Episode, ModelInfo, Recording, Status, Verdicts
 from offbeat_proto.errors import OffbeatError, OffbeatWarning
 
 __all__ = [
+    "Adaptation",
+    "Episode",
     "Model",
     "ModelInfo",
     "OffbeatError",

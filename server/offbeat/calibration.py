@@ -15,12 +15,14 @@ class Calibration:
 
     table: (2, m + 1) float32. Row 0 holds m scores in rising order, then the scale of the tail.
         Row 1 holds the p-value of each, (1 + scores at least as high) / (1 + n), then 1 / (1 + n).
+    usual: (classes,) the median score of each class.
     """
 
     table: Array
+    usual: Array
 
     @classmethod
-    def from_scores(cls, scores: Array) -> "Calibration":
+    def from_scores(cls, scores: Array, labels: Array | None = None, classes: int = 1) -> "Calibration":
         """Keeps every score of a small sample. A large one is thinned to within 1.5% of each p-value."""
         ordered = np.sort(np.clip(scores, -1e37, 1e37).astype(np.float32))
         count = len(ordered)
@@ -35,10 +37,12 @@ class Calibration:
         # Rounded down, so that `p_value <= rate` comes out the same in single and double precision.
         p_values = exact.astype(np.float32)
         p_values[p_values > exact] = np.nextafter(p_values[p_values > exact], np.float32(0))
-        return cls(np.array([np.append(kept, tail), p_values], dtype=np.float32))
+        by_class = (ordered if labels is None else np.clip(scores[labels == at], -1e37, 1e37) for at in range(classes))
+        usual = np.array([np.median(each if len(each) else ordered) for each in by_class], np.float64)
+        return cls(np.array([np.append(kept, tail), p_values], dtype=np.float32), usual)
 
     @classmethod
-    def from_parameters(cls, parameters: Parameters) -> "Calibration":
+    def from_parameters(cls, parameters: Parameters, classes: int) -> "Calibration":
         table = parameters.checked("table", 2, None, dtype=np.float32)
         scores, p_values = table
         if not (
@@ -48,10 +52,10 @@ class Calibration:
             and (np.diff(p_values, prepend=1, append=0) <= 0).all()
         ):
             raise BundleError("its calibration table is out of order")
-        return cls(table)
+        return cls(table, parameters.checked("usual", classes))
 
     def parameters(self) -> Parameters:
-        return Parameters(table=self.table)
+        return Parameters(table=self.table, usual=self.usual)
 
     def threshold(self, false_alarm_rate: float) -> float:
         """The score above which a sample's p-value is at most the rate."""

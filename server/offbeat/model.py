@@ -54,12 +54,23 @@ class Model:
         false_alarm_rate: float | None = None,
         posteriors: bool = False,
         details: bool = False,
+        min_episode: float | None = None,
+        profile: bytes | None = None,
+        restart: bool = False,
     ) -> Stream:
         """A fresh stream, or one that goes on from a checkpoint.
 
-        `false_alarm_rate` outranks the checkpoint's, which outranks the model's.
+        false_alarm_rate: it outranks the checkpoint's, which outranks the model's.
+        min_episode: likewise, the seconds of flags that make an episode, and of none that end it.
+        profile: what `Stream.profile` returned on an earlier visit. A checkpoint holds its own, and outranks it.
+        restart: if another model wrote the checkpoint, warm up afresh at its offset, and raise no error.
         """
-        return Stream(self.pipeline, self.info, checkpoint, false_alarm_rate, posteriors, details)
+        stream = Stream(self.pipeline, self.info, false_alarm_rate, posteriors, details, min_episode)
+        if checkpoint is not None:
+            stream.restore(checkpoint, restart)
+        elif profile is not None:
+            stream.wear(profile)
+        return stream
 
     def predict(
         self,
@@ -68,9 +79,12 @@ class Model:
         false_alarm_rate: float | None = None,
         posteriors: bool = False,
         details: bool = False,
+        min_episode: float | None = None,
     ) -> Verdicts:
         """The verdicts of one fresh stream. A Recording's rate is checked, and its channels go by name."""
-        stream = self.stream(false_alarm_rate=false_alarm_rate, posteriors=posteriors, details=details)
+        stream = self.stream(
+            false_alarm_rate=false_alarm_rate, posteriors=posteriors, details=details, min_episode=min_episode
+        )
         return stream.push(self.info.arrange(samples))
 
     def transform(self, samples: ArrayLike | Recording) -> tuple[Array, Array]:
@@ -122,6 +136,7 @@ class Model:
             if isinstance(step, Classifier):
                 step.skip(1, State(step.start()))
         self.pipeline.front.screen.warm_up()
+        stream.warm_up()
 
     def copy(self) -> "Model":
         """The same model built anew from its bundle, sharing no plugin object with this one."""
@@ -148,4 +163,4 @@ def _assemble(bundle: Bundle, registry: Registry) -> Pipeline:
     manifest, parameters = bundle.manifest, bundle.parameters()
     signal = Signal(manifest.rate, manifest.channels)
     front, classifier = assembly.restore(manifest.recipe, signal, manifest.classes, registry, parameters)
-    return Pipeline(front, classifier, Calibration.from_parameters(parameters["calibration"]))
+    return Pipeline(front, classifier, Calibration.from_parameters(parameters["calibration"], len(manifest.classes)))

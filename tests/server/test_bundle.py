@@ -62,6 +62,9 @@ def test_what_was_stored_in_each_format_still_opens(folder):
     np.testing.assert_array_equal(verdicts.status, expected["status"])
     np.testing.assert_array_equal(verdicts.label, expected["label"])
     np.testing.assert_allclose(verdicts.score, expected["score"], rtol=1e-4, atol=1e-4)
+    assert [[each.start, each.end] for each in verdicts.episodes if each.end] == expected["episodes"].tolist()
+    visit = model.stream(profile=(folder / "profile.bin").read_bytes()).push(expected["samples"])
+    np.testing.assert_allclose(visit.score, expected["profile_score"], rtol=1e-4, atol=1e-4)
     plan = offbeat.training.trainer.resolve(folder / "recipe.toml", None, offbeat.Registry.discover())
     assert [each.name for each in plan.stages] == [each.name for each in model.pipeline.front.stages]
 

@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 import offbeat
 from offbeat.errors import CheckpointError, ForeignCheckpointError
 
+WATCH = 8 * (9 + 8)
+"""The bytes of the last array."""
+
 
 @pytest.fixture(scope="module")
 def saved(model, signal):
@@ -62,10 +65,13 @@ def test_a_later_format_is_refused(model, saved):
         (54, struct.pack("<Q", 334)),
         (62, b"\xff" * 8),
         (70, struct.pack("<f", np.nan)),
-        (-20, struct.pack("<f", 77)),
+        (-4 * 5 - WATCH, struct.pack("<f", 77)),
+        (-WATCH + 8, struct.pack("<d", 3)),
+        (-WATCH + 8 * 3, struct.pack("<d", 334)),
+        (-WATCH + 8 * 6, struct.pack("<d", 3)),
         (-4, b"longer than it was"),
     ],
-    ids=["rate", "nan rate", "offset", "bad run", "count", "nan state", "status", "size"],
+    ids=["rate", "nan rate", "offset", "bad run", "count", "nan state", "status", "phase", "episode", "class", "size"],
 )
 def test_values_are_checked_behind_a_good_checksum(model, saved, at, content):
     with pytest.raises(CheckpointError, match="corrupt"):
@@ -73,7 +79,7 @@ def test_values_are_checked_behind_a_good_checksum(model, saved, at, content):
 
 
 @settings(max_examples=200)
-@given(st.one_of(st.integers(38, 330), st.integers(-40, -9)), st.binary(min_size=1, max_size=8))
+@given(st.one_of(st.integers(38, 330), st.integers(-240, -9)), st.binary(min_size=1, max_size=8))
 def test_whatever_passes_the_checks_is_safe_to_run(model, signal, saved, at, content):
     try:
         stream = model.stream(patched(saved, at, content))

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sysconfig
 import time
-import urllib.request
+from collections import Counter
 
 import grpc
 import numpy as np
@@ -14,12 +14,12 @@ from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from hypothesis import given
 from hypothesis import strategies as st
-from prometheus_client.parser import text_string_to_metric_families
 
 import offbeat
 import offbeat_client
 from offbeat_proto.v1 import inference_pb2 as pb
 from offbeat_proto.v1.inference_pb2_grpc import InferenceServiceStub
+from tests.serving import entries, scrape
 from tests.toys import assert_identical
 
 
@@ -143,37 +143,39 @@ def test_buf_calls_it_by_reflection_alone(server):
     assert (answer["classifier"], answer["rate"], answer["warmup"]) == ("mixture", 200, 98)
 
 
-def scrape(server):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(server.metrics_url) as page:
-        families = text_string_to_metric_families(page.read().decode())
-    return {
-        each.name: each.value for family in families for each in family.samples if each.labels == {"model": "gestures"}
-    }
+def of_gestures(server):
+    return {name: value for (name, *labels), value in scrape(server).items() if labels == ["gestures"]}
 
 
 def settled(server):
     for _ in range(200):
-        if (figures := scrape(server))["offbeat_open_streams"] == 0:
+        if (figures := of_gestures(server))["offbeat_open_streams"] == 0:
             return figures
         time.sleep(0.05)
     pytest.fail("a stream was left open")
 
 
 def test_metrics_count_what_was_served(server, signal):
-    before = settled(server)
+    before, counts = settled(server), scrape(server)
     with offbeat_client.connect(server.address) as client, client.stream("gestures") as stream:
-        flagged = sum(stream.push(each).anomaly.sum() for each in np.split(signal, 4))
-        stream.skip(50)
-        flagged += client.classify("gestures", signal).anomaly.sum()
-        assert scrape(server)["offbeat_open_streams"] == 1
+        parts = [*map(stream.push, np.split(signal, 4)), stream.skip(50), client.classify("gestures", signal)]
+        assert of_gestures(server)["offbeat_open_streams"] == 1
     change = {name: value - before[name] for name, value in settled(server).items()}
+    verdicts = offbeat.Verdicts.concatenate(parts)
     assert change.pop("offbeat_latency_seconds_sum") > 0
     assert change == {
         "offbeat_samples_total": 3250,
-        "offbeat_anomalies_total": flagged,
+        "offbeat_anomalies_total": verdicts.anomaly.sum(),
+        "offbeat_expected_anomalies_total": pytest.approx(0.05 * (verdicts.label >= 0).sum()),
+        "offbeat_episodes_total": sum(each.end is None for each in verdicts.episodes),
         "offbeat_open_streams": 0,
+        "offbeat_drifting_streams": 0,
         "offbeat_latency_seconds_count": 5,
     }
+    kinds = zip((offbeat.Status(each).name.lower() for each in verdicts.status), verdicts.names, strict=True)
+    for kind, count in Counter(kinds).items():
+        series = "offbeat_verdicts_total", kind[1], "gestures", kind[0]
+        assert scrape(server)[series] - counts[series] == count
 
 
 def test_streams_cancelled_in_mid_flight_are_all_released(server, stub):
@@ -182,4 +184,4 @@ def test_streams_cancelled_in_mid_flight_are_all_released(server, stub):
         next(call)
         call.cancel()
     assert settled(server)["offbeat_open_streams"] == 0
-    assert "ERROR" not in server.log()
+    assert not entries(server, level="error")

@@ -13,6 +13,7 @@ import offbeat_client
 from offbeat.errors import ServerError
 from offbeat.serving.process import spawn
 from tests import toys
+from tests.serving import entries
 
 
 def test_bad_bundles_are_reported_and_the_rest_are_served(models, tmp_path):
@@ -22,7 +23,7 @@ def test_bad_bundles_are_reported_and_the_rest_are_served(models, tmp_path):
         (tmp_path / name).write_bytes(content)
     with spawn(tmp_path) as server, offbeat_client.connect(server.address) as client:
         assert [each.name for each in client.models()] == ['odd "name"', "twin"]
-        errors = [line for line in server.log().splitlines() if line.startswith("ERROR")]
+        errors = [each["message"] for each in entries(server, level="error")]
     assert len(errors) == 2
     assert "cut.offbeat: it is truncated" in errors[0]
     assert "already is version 1 of twin" in errors[1]

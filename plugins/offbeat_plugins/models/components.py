@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from offbeat.plugin import Array, BaseOptions, BundleError, Field, Parameters
-from offbeat_plugins.models.gaussians import log_normalisers
+from offbeat_plugins.models.gaussians import contributions, log_normalisers
 
 
 class GaussianOptions(BaseOptions):
@@ -46,6 +46,9 @@ class Components:
         """The same, from mixture weights."""
         gaussian, complement = log_normalisers(self.precision_cholesky, widths)
         return self.for_kernels(np.log(weights) + gaussian, np.log(complement_weights) + complement, widths)
+
+    def explain(self, frame: Array, groups: list[Array]) -> Array:
+        return contributions((frame - self.centre) / self.scale, self.means, self.precision_cholesky, groups)
 
     def draw(self, components: Array, random: np.random.Generator) -> Array:
         """A frame from each of these components."""

@@ -23,60 +23,120 @@ STATUS_IDLE: Status
 STATUS_BAD_SIGNAL: Status
 
 class StreamRequest(_message.Message):
-    __slots__ = ("open", "chunk", "gap", "take_checkpoint")
+    __slots__ = ("open", "chunk", "gap", "take_checkpoint", "calibrate", "take_profile")
     OPEN_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     GAP_FIELD_NUMBER: _ClassVar[int]
     TAKE_CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
+    CALIBRATE_FIELD_NUMBER: _ClassVar[int]
+    TAKE_PROFILE_FIELD_NUMBER: _ClassVar[int]
     open: Open
     chunk: Chunk
     gap: Gap
     take_checkpoint: TakeCheckpoint
-    def __init__(self, open: _Optional[_Union[Open, _Mapping]] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ..., gap: _Optional[_Union[Gap, _Mapping]] = ..., take_checkpoint: _Optional[_Union[TakeCheckpoint, _Mapping]] = ...) -> None: ...
+    calibrate: Calibrate
+    take_profile: TakeProfile
+    def __init__(self, open: _Optional[_Union[Open, _Mapping]] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ..., gap: _Optional[_Union[Gap, _Mapping]] = ..., take_checkpoint: _Optional[_Union[TakeCheckpoint, _Mapping]] = ..., calibrate: _Optional[_Union[Calibrate, _Mapping]] = ..., take_profile: _Optional[_Union[TakeProfile, _Mapping]] = ...) -> None: ...
 
 class StreamResponse(_message.Message):
-    __slots__ = ("opened", "verdicts", "checkpoint")
+    __slots__ = ("opened", "verdicts", "checkpoint", "calibrated", "profile", "farewell")
     OPENED_FIELD_NUMBER: _ClassVar[int]
     VERDICTS_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
+    CALIBRATED_FIELD_NUMBER: _ClassVar[int]
+    PROFILE_FIELD_NUMBER: _ClassVar[int]
+    FAREWELL_FIELD_NUMBER: _ClassVar[int]
     opened: Opened
     verdicts: Verdicts
     checkpoint: Checkpoint
-    def __init__(self, opened: _Optional[_Union[Opened, _Mapping]] = ..., verdicts: _Optional[_Union[Verdicts, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ...) -> None: ...
+    calibrated: Calibrated
+    profile: bytes
+    farewell: bool
+    def __init__(self, opened: _Optional[_Union[Opened, _Mapping]] = ..., verdicts: _Optional[_Union[Verdicts, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., calibrated: _Optional[_Union[Calibrated, _Mapping]] = ..., profile: _Optional[bytes] = ..., farewell: _Optional[bool] = ...) -> None: ...
+
+class GatewayRequest(_message.Message):
+    __slots__ = ("steps",)
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    steps: _containers.RepeatedCompositeFieldContainer[GatewayStep]
+    def __init__(self, steps: _Optional[_Iterable[_Union[GatewayStep, _Mapping]]] = ...) -> None: ...
+
+class GatewayStep(_message.Message):
+    __slots__ = ("stream", "request")
+    STREAM_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    stream: int
+    request: StreamRequest
+    def __init__(self, stream: _Optional[int] = ..., request: _Optional[_Union[StreamRequest, _Mapping]] = ...) -> None: ...
+
+class GatewayResponse(_message.Message):
+    __slots__ = ("answers", "farewell")
+    ANSWERS_FIELD_NUMBER: _ClassVar[int]
+    FAREWELL_FIELD_NUMBER: _ClassVar[int]
+    answers: _containers.RepeatedCompositeFieldContainer[GatewayAnswer]
+    farewell: bool
+    def __init__(self, answers: _Optional[_Iterable[_Union[GatewayAnswer, _Mapping]]] = ..., farewell: _Optional[bool] = ...) -> None: ...
+
+class GatewayAnswer(_message.Message):
+    __slots__ = ("stream", "response", "failure")
+    STREAM_FIELD_NUMBER: _ClassVar[int]
+    RESPONSE_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    stream: int
+    response: StreamResponse
+    failure: Failure
+    def __init__(self, stream: _Optional[int] = ..., response: _Optional[_Union[StreamResponse, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ...) -> None: ...
+
+class Failure(_message.Message):
+    __slots__ = ("reason", "message")
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    reason: str
+    message: str
+    def __init__(self, reason: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
 
 class Open(_message.Message):
-    __slots__ = ("query", "checkpoint", "checkpoint_interval")
+    __slots__ = ("query", "checkpoint", "checkpoint_interval", "profile", "restart", "resumable")
     QUERY_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_INTERVAL_FIELD_NUMBER: _ClassVar[int]
+    PROFILE_FIELD_NUMBER: _ClassVar[int]
+    RESTART_FIELD_NUMBER: _ClassVar[int]
+    RESUMABLE_FIELD_NUMBER: _ClassVar[int]
     query: Query
     checkpoint: bytes
     checkpoint_interval: int
-    def __init__(self, query: _Optional[_Union[Query, _Mapping]] = ..., checkpoint: _Optional[bytes] = ..., checkpoint_interval: _Optional[int] = ...) -> None: ...
+    profile: bytes
+    restart: bool
+    resumable: bool
+    def __init__(self, query: _Optional[_Union[Query, _Mapping]] = ..., checkpoint: _Optional[bytes] = ..., checkpoint_interval: _Optional[int] = ..., profile: _Optional[bytes] = ..., restart: _Optional[bool] = ..., resumable: _Optional[bool] = ...) -> None: ...
 
 class Query(_message.Message):
-    __slots__ = ("model", "version", "rate", "false_alarm_rate", "posteriors", "details")
+    __slots__ = ("model", "version", "rate", "false_alarm_rate", "posteriors", "details", "min_episode")
     MODEL_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     RATE_FIELD_NUMBER: _ClassVar[int]
     FALSE_ALARM_RATE_FIELD_NUMBER: _ClassVar[int]
     POSTERIORS_FIELD_NUMBER: _ClassVar[int]
     DETAILS_FIELD_NUMBER: _ClassVar[int]
+    MIN_EPISODE_FIELD_NUMBER: _ClassVar[int]
     model: str
     version: int
     rate: float
     false_alarm_rate: float
     posteriors: bool
     details: bool
-    def __init__(self, model: _Optional[str] = ..., version: _Optional[int] = ..., rate: _Optional[float] = ..., false_alarm_rate: _Optional[float] = ..., posteriors: _Optional[bool] = ..., details: _Optional[bool] = ...) -> None: ...
+    min_episode: float
+    def __init__(self, model: _Optional[str] = ..., version: _Optional[int] = ..., rate: _Optional[float] = ..., false_alarm_rate: _Optional[float] = ..., posteriors: _Optional[bool] = ..., details: _Optional[bool] = ..., min_episode: _Optional[float] = ...) -> None: ...
 
 class Opened(_message.Message):
-    __slots__ = ("model", "offset")
+    __slots__ = ("model", "offset", "restarted")
     MODEL_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
+    RESTARTED_FIELD_NUMBER: _ClassVar[int]
     model: ModelInfo
     offset: int
-    def __init__(self, model: _Optional[_Union[ModelInfo, _Mapping]] = ..., offset: _Optional[int] = ...) -> None: ...
+    restarted: bool
+    def __init__(self, model: _Optional[_Union[ModelInfo, _Mapping]] = ..., offset: _Optional[int] = ..., restarted: _Optional[bool] = ...) -> None: ...
 
 class Chunk(_message.Message):
     __slots__ = ("offset", "channels", "samples")
@@ -100,6 +160,30 @@ class TakeCheckpoint(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class Calibrate(_message.Message):
+    __slots__ = ("label", "channels", "samples")
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    CHANNELS_FIELD_NUMBER: _ClassVar[int]
+    SAMPLES_FIELD_NUMBER: _ClassVar[int]
+    label: str
+    channels: int
+    samples: bytes
+    def __init__(self, label: _Optional[str] = ..., channels: _Optional[int] = ..., samples: _Optional[bytes] = ...) -> None: ...
+
+class Calibrated(_message.Message):
+    __slots__ = ("refusal", "summary", "seconds")
+    REFUSAL_FIELD_NUMBER: _ClassVar[int]
+    SUMMARY_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    refusal: str
+    summary: str
+    seconds: float
+    def __init__(self, refusal: _Optional[str] = ..., summary: _Optional[str] = ..., seconds: _Optional[float] = ...) -> None: ...
+
+class TakeProfile(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
 class Checkpoint(_message.Message):
     __slots__ = ("offset", "state")
     OFFSET_FIELD_NUMBER: _ClassVar[int]
@@ -109,7 +193,7 @@ class Checkpoint(_message.Message):
     def __init__(self, offset: _Optional[int] = ..., state: _Optional[bytes] = ...) -> None: ...
 
 class Verdicts(_message.Message):
-    __slots__ = ("offset", "count", "status", "label", "score", "p_value", "posteriors", "details")
+    __slots__ = ("offset", "count", "status", "label", "score", "p_value", "posteriors", "details", "episodes", "drift")
     OFFSET_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
@@ -118,6 +202,8 @@ class Verdicts(_message.Message):
     P_VALUE_FIELD_NUMBER: _ClassVar[int]
     POSTERIORS_FIELD_NUMBER: _ClassVar[int]
     DETAILS_FIELD_NUMBER: _ClassVar[int]
+    EPISODES_FIELD_NUMBER: _ClassVar[int]
+    DRIFT_FIELD_NUMBER: _ClassVar[int]
     offset: int
     count: int
     status: bytes
@@ -126,7 +212,25 @@ class Verdicts(_message.Message):
     p_value: bytes
     posteriors: bytes
     details: bytes
-    def __init__(self, offset: _Optional[int] = ..., count: _Optional[int] = ..., status: _Optional[bytes] = ..., label: _Optional[bytes] = ..., score: _Optional[bytes] = ..., p_value: _Optional[bytes] = ..., posteriors: _Optional[bytes] = ..., details: _Optional[bytes] = ...) -> None: ...
+    episodes: _containers.RepeatedCompositeFieldContainer[Episode]
+    drift: bool
+    def __init__(self, offset: _Optional[int] = ..., count: _Optional[int] = ..., status: _Optional[bytes] = ..., label: _Optional[bytes] = ..., score: _Optional[bytes] = ..., p_value: _Optional[bytes] = ..., posteriors: _Optional[bytes] = ..., details: _Optional[bytes] = ..., episodes: _Optional[_Iterable[_Union[Episode, _Mapping]]] = ..., drift: _Optional[bool] = ...) -> None: ...
+
+class Episode(_message.Message):
+    __slots__ = ("start", "end", "peak", "peak_score", "nearest", "channels")
+    START_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    PEAK_FIELD_NUMBER: _ClassVar[int]
+    PEAK_SCORE_FIELD_NUMBER: _ClassVar[int]
+    NEAREST_FIELD_NUMBER: _ClassVar[int]
+    CHANNELS_FIELD_NUMBER: _ClassVar[int]
+    start: int
+    end: int
+    peak: int
+    peak_score: float
+    nearest: str
+    channels: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, start: _Optional[int] = ..., end: _Optional[int] = ..., peak: _Optional[int] = ..., peak_score: _Optional[float] = ..., nearest: _Optional[str] = ..., channels: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class ClassifyRequest(_message.Message):
     __slots__ = ("query", "channels", "samples")

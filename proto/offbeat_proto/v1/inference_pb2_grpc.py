@@ -28,17 +28,24 @@ if _version_not_supported:
 class InferenceServiceStub:
     """Classifies sensor samples, and flags those that belong to no learned class.
 
-    Arrays travel as packed little-endian bytes, row after row. A message may be up to 64 MiB.
+    Arrays travel as packed little-endian bytes, row after row. A message may be up to 64 MiB, unless
+    the operator has set another limit; gRPC itself refuses a larger one, with RESOURCE_EXHAUSTED.
+    Where the server has tokens, give yours as the metadata "authorization: Bearer TOKEN".
 
     A failed call carries a message that names the cause, and the trailing metadata key
     "offbeat-error" with one of these reasons:
 
     reason              status               cause
     bad-input           INVALID_ARGUMENT     wrong channel count or rate, ragged payload, misplaced message
-    corrupt-checkpoint  INVALID_ARGUMENT     the checkpoint is damaged, or is no checkpoint
-    foreign-checkpoint  FAILED_PRECONDITION  another model, or a later release, wrote the checkpoint
+    corrupt-checkpoint  INVALID_ARGUMENT     the checkpoint or profile is damaged, or is none
+    foreign-checkpoint  FAILED_PRECONDITION  another model, or a later release, wrote it
     unknown-model       NOT_FOUND            no such model or version
     wrong-offset        OUT_OF_RANGE         samples were skipped or repeated
+    unauthenticated     UNAUTHENTICATED      no token, or one that the server does not know
+    forbidden           PERMISSION_DENIED    the token does not cover the model
+    too-large           RESOURCE_EXHAUSTED   the answer would be too large; send less at a time
+    busy                RESOURCE_EXHAUSTED   the server has all the streams that it allows; try another
+    moved               UNAVAILABLE          see StreamResponse.farewell; the message says why
     internal            INTERNAL             the model failed; the server's log says where
 
     An error ends its own call and no other. NaN and infinity are no error: see STATUS_BAD_SIGNAL.
@@ -54,6 +61,11 @@ class InferenceServiceStub:
                 '/offbeat.v1.InferenceService/Stream',
                 request_serializer=offbeat_dot_v1_dot_inference__pb2.StreamRequest.SerializeToString,
                 response_deserializer=offbeat_dot_v1_dot_inference__pb2.StreamResponse.FromString,
+                _registered_method=True)
+        self.Gateway = channel.stream_stream(
+                '/offbeat.v1.InferenceService/Gateway',
+                request_serializer=offbeat_dot_v1_dot_inference__pb2.GatewayRequest.SerializeToString,
+                response_deserializer=offbeat_dot_v1_dot_inference__pb2.GatewayResponse.FromString,
                 _registered_method=True)
         self.Classify = channel.unary_unary(
                 '/offbeat.v1.InferenceService/Classify',
@@ -75,17 +87,24 @@ class InferenceServiceStub:
 class InferenceServiceServicer:
     """Classifies sensor samples, and flags those that belong to no learned class.
 
-    Arrays travel as packed little-endian bytes, row after row. A message may be up to 64 MiB.
+    Arrays travel as packed little-endian bytes, row after row. A message may be up to 64 MiB, unless
+    the operator has set another limit; gRPC itself refuses a larger one, with RESOURCE_EXHAUSTED.
+    Where the server has tokens, give yours as the metadata "authorization: Bearer TOKEN".
 
     A failed call carries a message that names the cause, and the trailing metadata key
     "offbeat-error" with one of these reasons:
 
     reason              status               cause
     bad-input           INVALID_ARGUMENT     wrong channel count or rate, ragged payload, misplaced message
-    corrupt-checkpoint  INVALID_ARGUMENT     the checkpoint is damaged, or is no checkpoint
-    foreign-checkpoint  FAILED_PRECONDITION  another model, or a later release, wrote the checkpoint
+    corrupt-checkpoint  INVALID_ARGUMENT     the checkpoint or profile is damaged, or is none
+    foreign-checkpoint  FAILED_PRECONDITION  another model, or a later release, wrote it
     unknown-model       NOT_FOUND            no such model or version
     wrong-offset        OUT_OF_RANGE         samples were skipped or repeated
+    unauthenticated     UNAUTHENTICATED      no token, or one that the server does not know
+    forbidden           PERMISSION_DENIED    the token does not cover the model
+    too-large           RESOURCE_EXHAUSTED   the answer would be too large; send less at a time
+    busy                RESOURCE_EXHAUSTED   the server has all the streams that it allows; try another
+    moved               UNAVAILABLE          see StreamResponse.farewell; the message says why
     internal            INTERNAL             the model failed; the server's log says where
 
     An error ends its own call and no other. NaN and infinity are no error: see STATUS_BAD_SIGNAL.
@@ -99,6 +118,14 @@ class InferenceServiceServicer:
         on. Open a new stream with that checkpoint, on any server that has the same model, and send those
         samples again: their verdicts repeat, and the stream goes on as if it had never stopped.
         A client that can afford to start afresh may ignore checkpoints.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Gateway(self, request_iterator, context):
+        """Many streams in one call, each of them as in Stream, at a small part of the cost. Every request gets
+        exactly one response, in order. An error ends only the stream that it is about.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -133,6 +160,11 @@ def add_InferenceServiceServicer_to_server(servicer, server):
                     request_deserializer=offbeat_dot_v1_dot_inference__pb2.StreamRequest.FromString,
                     response_serializer=offbeat_dot_v1_dot_inference__pb2.StreamResponse.SerializeToString,
             ),
+            'Gateway': grpc.stream_stream_rpc_method_handler(
+                    servicer.Gateway,
+                    request_deserializer=offbeat_dot_v1_dot_inference__pb2.GatewayRequest.FromString,
+                    response_serializer=offbeat_dot_v1_dot_inference__pb2.GatewayResponse.SerializeToString,
+            ),
             'Classify': grpc.unary_unary_rpc_method_handler(
                     servicer.Classify,
                     request_deserializer=offbeat_dot_v1_dot_inference__pb2.ClassifyRequest.FromString,
@@ -159,17 +191,24 @@ def add_InferenceServiceServicer_to_server(servicer, server):
 class InferenceService:
     """Classifies sensor samples, and flags those that belong to no learned class.
 
-    Arrays travel as packed little-endian bytes, row after row. A message may be up to 64 MiB.
+    Arrays travel as packed little-endian bytes, row after row. A message may be up to 64 MiB, unless
+    the operator has set another limit; gRPC itself refuses a larger one, with RESOURCE_EXHAUSTED.
+    Where the server has tokens, give yours as the metadata "authorization: Bearer TOKEN".
 
     A failed call carries a message that names the cause, and the trailing metadata key
     "offbeat-error" with one of these reasons:
 
     reason              status               cause
     bad-input           INVALID_ARGUMENT     wrong channel count or rate, ragged payload, misplaced message
-    corrupt-checkpoint  INVALID_ARGUMENT     the checkpoint is damaged, or is no checkpoint
-    foreign-checkpoint  FAILED_PRECONDITION  another model, or a later release, wrote the checkpoint
+    corrupt-checkpoint  INVALID_ARGUMENT     the checkpoint or profile is damaged, or is none
+    foreign-checkpoint  FAILED_PRECONDITION  another model, or a later release, wrote it
     unknown-model       NOT_FOUND            no such model or version
     wrong-offset        OUT_OF_RANGE         samples were skipped or repeated
+    unauthenticated     UNAUTHENTICATED      no token, or one that the server does not know
+    forbidden           PERMISSION_DENIED    the token does not cover the model
+    too-large           RESOURCE_EXHAUSTED   the answer would be too large; send less at a time
+    busy                RESOURCE_EXHAUSTED   the server has all the streams that it allows; try another
+    moved               UNAVAILABLE          see StreamResponse.farewell; the message says why
     internal            INTERNAL             the model failed; the server's log says where
 
     An error ends its own call and no other. NaN and infinity are no error: see STATUS_BAD_SIGNAL.
@@ -192,6 +231,33 @@ class InferenceService:
             '/offbeat.v1.InferenceService/Stream',
             offbeat_dot_v1_dot_inference__pb2.StreamRequest.SerializeToString,
             offbeat_dot_v1_dot_inference__pb2.StreamResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Gateway(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/offbeat.v1.InferenceService/Gateway',
+            offbeat_dot_v1_dot_inference__pb2.GatewayRequest.SerializeToString,
+            offbeat_dot_v1_dot_inference__pb2.GatewayResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -1,23 +1,69 @@
 """`offbeat serve`."""
 
-import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from offbeat.serving import server
-from offbeat_proto.address import DEFAULT_ADDRESS
+from offbeat.serving.settings import DEFAULT_METRICS_ADDRESS, Settings
+
+
+def _setting(name: str, metavar: str | None, text: str, panel: str | None = None) -> Any:
+    variable = "OFFBEAT_" + name.upper().replace("-", "_")
+    return Option(f"--{name}", metavar=metavar, help=text, envvar=variable, rich_help_panel=panel)
 
 
 def serve(
-    folder: Annotated[Path, Argument(metavar="FOLDER", help="Holds NAME.offbeat or NAME.vN.offbeat files.")],
-    listen: Annotated[str, Option(metavar="HOST:PORT", help="For gRPC. Port 0 is any free one.")] = DEFAULT_ADDRESS,
+    folder: Annotated[
+        Path, Argument(metavar="FOLDER", envvar="OFFBEAT_FOLDER", help="Holds NAME.offbeat or NAME.vN.offbeat files.")
+    ],
+    listen: Annotated[str, _setting("listen", "HOST:PORT", "For gRPC. Port 0 is any free one.")] = Settings.listen,
     metrics_listen: Annotated[
-        str | None, Option(metavar="HOST:PORT", help=f"For Prometheus; else {server.DEFAULT_METRICS_ADDRESS} if free.")
+        str | None,
+        _setting("metrics-listen", "HOST:PORT", f"For Prometheus and probes; else {DEFAULT_METRICS_ADDRESS} if free."),
     ] = None,
-    insecure: Annotated[bool, Option("--insecure", help="Allow unprotected gRPC beyond loopback.")] = False,
+    workers: Annotated[int, _setting("workers", "N", "Processes that serve. Each can keep one CPU busy.")] = 1,
+    tls_certificate: Annotated[
+        Path | None, _setting("tls-certificate", "FILE", "The server's, in PEM.", "Security")
+    ] = None,
+    tls_key: Annotated[Path | None, _setting("tls-key", "FILE", "Its key.", "Security")] = None,
+    tls_client_ca: Annotated[
+        Path | None,
+        _setting("tls-client-ca", "FILE", "Demand a client certificate from these authorities.", "Security"),
+    ] = None,
+    tokens: Annotated[Path | None, _setting("tokens", "FILE", "Demand one of these bearer tokens.", "Security")] = None,
+    insecure: Annotated[
+        bool, _setting("insecure", None, "Listen beyond loopback without TLS or authentication.", "Security")
+    ] = False,
+    max_streams: Annotated[int, _setting("max-streams", "N", "For each worker.", "Limits")] = Settings.max_streams,
+    max_message_bytes: Annotated[
+        int, _setting("max-message-bytes", "N", "The largest request.", "Limits")
+    ] = Settings.max_message_bytes,
+    idle_timeout: Annotated[
+        float, _setting("idle-timeout", "SECONDS", "Hand back a stream that sends nothing for so long.", "Limits")
+    ] = Settings.idle_timeout,
+    max_stream_age: Annotated[
+        float,
+        _setting("max-stream-age", "SECONDS", "Let a stream pick a replica anew this often; 0 for never.", "Life"),
+    ] = Settings.max_stream_age,
+    reload_interval: Annotated[
+        float, _setting("reload-interval", "SECONDS", "Between looks at the models and secrets; 0 for none.", "Life")
+    ] = Settings.reload_interval,
+    keep_old: Annotated[
+        float, _setting("keep-old", "SECONDS", "How long open streams keep a version that was replaced.", "Life")
+    ] = Settings.keep_old,
+    drain_delay: Annotated[
+        float, _setting("drain-delay", "SECONDS", "After SIGTERM, serve on for so long while not ready.", "Life")
+    ] = Settings.drain_delay,
+    grace: Annotated[
+        float, _setting("grace", "SECONDS", "Then wait at most so long for calls to end.", "Life")
+    ] = Settings.grace,
+    stall_timeout: Annotated[
+        float, _setting("stall-timeout", "SECONDS", "A worker that is stuck for so long counts as dead.", "Life")
+    ] = Settings.stall_timeout,
 ) -> None:
     """Serve every bundle in a folder over gRPC, until interrupted."""
-    logging.getLogger("offbeat").setLevel(logging.INFO)
-    server.serve(server.Settings(folder, listen, metrics_listen, insecure))
+    settings = Settings(**locals())
+    from offbeat.serving import server
+
+    server.serve(settings)

@@ -4,6 +4,8 @@ Format 1, little-endian: "OBCP", the format (uint16), the model's digest (32 byt
 asked for (float64, 0 for none), the offset and the length of the current bad run (uint64 each); then for
 each step its count (uint64) and its arrays in order of name; then a CRC-32 of all that.
 Shapes are not stored: they follow from the model.
+
+A profile has the same layout after "OBPF", and holds only what calibrating a stream has changed.
 """
 
 import struct
@@ -18,9 +20,9 @@ from offbeat_proto import ModelInfo
 from offbeat_proto.errors import CheckpointError, ForeignCheckpointError
 
 FORMAT = 1
-_MAGIC = b"OBCP"
+_MAGIC = {"checkpoint": b"OBCP", "profile": b"OBPF"}
 _HEADER = struct.Struct("<4sH32sdQQ")
-_MAX_COUNT = 2**60
+_MAX_COUNT = 2**52
 _MAX_VALUE = 1e100
 
 
@@ -32,9 +34,9 @@ class Position(NamedTuple):
     bad_run: int
 
 
-def write(digest: str, position: Position, states: Sequence[State]) -> bytes:
+def write(digest: str, position: Position, states: Sequence[State], kind: str = "checkpoint") -> bytes:
     rate, offset, bad_run = position
-    parts = [_HEADER.pack(_MAGIC, FORMAT, bytes.fromhex(digest), rate or 0.0, offset, bad_run)]
+    parts = [_HEADER.pack(_MAGIC[kind], FORMAT, bytes.fromhex(digest), rate or 0.0, offset, bad_run)]
     for state in states:
         parts.append(state.seen.to_bytes(8, "little"))
         parts += [state[name].astype(state[name].dtype.newbyteorder("<")).tobytes() for name in sorted(state)]
@@ -42,40 +44,45 @@ def write(digest: str, position: Position, states: Sequence[State]) -> bytes:
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
-def digest_of(checkpoint: bytes) -> str:
-    """The digest of the model that wrote a checkpoint."""
-    if not isinstance(checkpoint, bytes | bytearray | memoryview) or checkpoint[:4] != _MAGIC:
-        raise CheckpointError("the checkpoint is corrupt, or is no Offbeat checkpoint")
-    if len(checkpoint) < _HEADER.size + 4 or zlib.crc32(checkpoint[:-4]).to_bytes(4, "little") != checkpoint[-4:]:
-        raise CheckpointError("the checkpoint is corrupt or cut short: its checksum does not match")
-    _, version, digest, *_ = _HEADER.unpack_from(checkpoint)
+def header(content: bytes, kind: str = "checkpoint") -> tuple[str, Position]:
+    """The digest of the model that wrote it, and where its stream stood."""
+    if not isinstance(content, bytes | bytearray | memoryview) or content[:4] != _MAGIC[kind]:
+        raise CheckpointError(f"the {kind} is corrupt, or is no Offbeat {kind}")
+    if len(content) < _HEADER.size + 4 or zlib.crc32(content[:-4]).to_bytes(4, "little") != content[-4:]:
+        raise CheckpointError(f"the {kind} is corrupt or cut short: its checksum does not match")
+    _, version, digest, rate, offset, bad_run = _HEADER.unpack_from(content)
     if version != FORMAT:
-        raise ForeignCheckpointError(f"the checkpoint has format {version}; upgrade Offbeat to read it")
-    return digest.hex()
+        raise ForeignCheckpointError(f"the {kind} has format {version}; upgrade Offbeat to read it")
+    if not (0 <= rate < 1 and bad_run <= offset < _MAX_COUNT):
+        raise unreachable(kind)
+    return digest.hex(), Position(rate or None, offset, bad_run)
 
 
-def read(checkpoint: bytes, model: ModelInfo, states: Sequence[State]) -> Position:
+def unreachable(kind: str) -> CheckpointError:
+    return CheckpointError(f"the {kind} is corrupt: it holds values that no stream can reach")
+
+
+def read(content: bytes, model: ModelInfo, states: Sequence[State], kind: str = "checkpoint") -> Position:
     """Fills the fresh `states`, which are of no further use if this fails."""
-    digest = digest_of(checkpoint)
+    digest, position = header(content, kind)
     if digest != model.digest:
         raise ForeignCheckpointError(
-            f"the checkpoint is from another model (digest {digest[:12]}), not from {model.name} "
+            f"the {kind} is from another model (digest {digest[:12]}), not from {model.name} "
             f"({model.digest[:12]}); open the stream without it"
         )
     size = _HEADER.size + sum(8 + sum(array.nbytes for array in state.values()) for state in states) + 4
-    if len(checkpoint) != size:
-        raise CheckpointError(f"the checkpoint is corrupt: it has {len(checkpoint)} bytes, not {size}")
-    *_, rate, offset, bad_run = _HEADER.unpack_from(checkpoint)
-    sound = 0 <= rate < 1 and bad_run <= offset < _MAX_COUNT
+    if len(content) != size:
+        raise CheckpointError(f"the {kind} is corrupt: it has {len(content)} bytes, not {size}")
+    sound = True
     at = _HEADER.size
     for state in states:
-        state.seen = int.from_bytes(checkpoint[at : at + 8], "little")
+        state.seen = int.from_bytes(content[at : at + 8], "little")
         sound &= state.seen < _MAX_COUNT
         at += 8
         for _, array in sorted(state.items()):
-            array.flat[:] = np.frombuffer(checkpoint, array.dtype.newbyteorder("<"), array.size, at)
+            array.flat[:] = np.frombuffer(content, array.dtype.newbyteorder("<"), array.size, at)
             sound &= bool(np.isfinite(array).all() and (np.abs(array.astype(np.float64)) <= _MAX_VALUE).all())
             at += array.nbytes
     if not sound:
-        raise CheckpointError("the checkpoint is corrupt: it holds values that no stream can reach")
-    return Position(rate or None, offset, bad_run)
+        raise unreachable(kind)
+    return position

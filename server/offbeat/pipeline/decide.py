@@ -3,6 +3,7 @@
 import numpy as np
 
 from offbeat.calibration import p_values
+from offbeat.pipeline.watch import follow
 from offbeat.plugin import Array, kernel
 from offbeat_proto import Status
 
@@ -14,56 +15,76 @@ STATUS, SCORE, POSTERIORS = 0, 1, 2
 for any frame that was scored: label, p-value and flag are worked out anew, so that a checkpoint holds no
 index, and a resumed stream can ask for another rate."""
 
+RATE, THRESHOLD, PACE, SHIFTS = range(4)
+"""The layout of `rules`. PACE is the weight of a sample in the mean that shows drift. Each class has a shift, which
+a stream's own calibration takes off the score of a frame that is likeliest of that class."""
+
+EXPECTED, EPISODES, BY_CLASS = 0, 1, 6
+"""The layout of a tally. EXPECTED sums the false-alarm rate over the verdicts. Samples without a verdict are counted
+at their status's value. Each class has two counts: not flagged, and flagged."""
+
+
+def new_tally(classes: int) -> Array:
+    return np.zeros(BY_CLASS + 2 * classes)
+
 
 @kernel
 def decide(
+    frames: Array,
     posteriors: Array,
     novelty: Array,
     rows: Array,
     held: Array,
     table: Array,
-    rate: float,
-    threshold: float,
+    rules: Array,
+    watch: Array,
+    tally: Array,
+    offset: int,
     status: Array,
     label: Array,
     score: Array,
     p_value: Array,
-) -> None:
-    """Fills the last four arrays, (samples,) each, and leaves the last frame's outcome in `held`.
+) -> int:
+    """Fills the last four arrays, (samples,) each, leaves the last frame's outcome in `held`, and starts `follow`.
 
-    Frame i holds from the sample rows[i] on. A sample is flagged if its p-value is at most `rate`, or,
-    where `rate` is 0, if its score is above `threshold`. A frame scored NaN is BAD_SIGNAL.
+    Frame i holds from the sample rows[i] on. A sample is flagged if its p-value is at most the rate, or,
+    where that is 0, if its score is above the threshold. A frame scored NaN is BAD_SIGNAL.
     """
-    (frames, classes), samples = posteriors.shape, len(status)
-    # Outcome 0 is the held one, and outcome i + 1 that of frame i.
-    scores, chances = np.empty(frames + 1, np.float32), np.empty(frames + 1, np.float32)
-    scores[0] = held[SCORE]
-    for frame in range(frames):
-        scores[frame + 1] = min(max(novelty[frame], -_LARGEST), _LARGEST)
-    p_values(table, scores, chances)
-
-    begin = 0
-    for outcome in range(frames + 1):
+    (count, classes), samples = posteriors.shape, len(status)
+    # Outcome 0 is the held one, and outcome i + 1 that of frame i. Without a verdict, its `best` is minus its status.
+    scores, chances = np.empty(count + 1, np.float32), np.empty(count + 1, np.float32)
+    bests = np.empty(count + 1, np.int32)
+    for outcome in range(count + 1):
         now, best, top, total = _KNOWN if outcome else int(held[STATUS]), 0, np.float32(-1), np.float32(0)
         for index in range(classes):
             posterior = posteriors[np.uintp(outcome - 1), index] if outcome else held[POSTERIORS + index]
             best = index if posterior > top else best
             top = posterior if posterior > top else top
             total += abs(posterior)
-        if outcome and (np.isnan(novelty[outcome - 1]) or not total <= _LARGEST):
+        raw = min(max(novelty[np.uintp(outcome - 1)], -_LARGEST), _LARGEST) if outcome else held[SCORE]
+        if outcome and (np.isnan(novelty[np.uintp(outcome - 1)]) or not total <= _LARGEST):
             now = _BAD_SIGNAL
-        if outcome and outcome == frames:
-            held[STATUS] = now
-            held[SCORE] = scores[outcome] if now == _KNOWN else 0
+        if outcome and outcome == count:
+            held[STATUS], held[SCORE] = now, raw if now == _KNOWN else 0
             for index in range(classes):
                 held[POSTERIORS + index] = posteriors[outcome - 1, index] if now == _KNOWN else 0
-        value, chance = scores[outcome], chances[outcome]
-        if now == _KNOWN:
-            now += (_ANOMALY - _KNOWN) * (chance <= rate if rate else value > threshold)
+        bests[outcome], scores[outcome] = best if now == _KNOWN else -now, raw - rules[np.uintp(SHIFTS + best)]
+    p_values(table, scores, chances)
+
+    begin, verdicts, rate, threshold = 0, 0, rules[RATE], rules[THRESHOLD]
+    for outcome in range(count + 1):
+        best, value, chance = bests[outcome], scores[outcome], chances[outcome]
+        end = max(begin, min(rows[outcome], samples) if outcome < count else samples)
+        if best >= 0:
+            flagged = chance <= rate if rate else value > threshold
+            now, place = _KNOWN + (_ANOMALY - _KNOWN) * flagged, BY_CLASS + 2 * best + flagged
+            verdicts += end - begin
         else:
-            best, value, chance = -1, np.float32(np.nan), np.float32(np.nan)
-        end = min(rows[outcome], samples) if outcome < frames else samples
+            now, place, best, value, chance = -best, -best, -1, np.float32(np.nan), np.float32(np.nan)
+        tally[np.uintp(place)] += end - begin
         while begin < end:
             at = np.uintp(begin)
             status[at], label[at], score[at], p_value[at] = now, best, value, chance
             begin += 1
+    tally[EXPECTED] += rate * verdicts
+    return follow(frames, rows, status, label, score, p_value, watch, rules[PACE], offset, 0)

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from offbeat.calibration import Calibration
 from offbeat.pipeline.front import Front
-from offbeat.plugin import Classifier
+from offbeat.plugin import Array, Classifier, State
 from offbeat.plugin.steps import Step
 from offbeat_proto import ModelInfo
 
@@ -22,10 +24,39 @@ class Pipeline:
         parts = [*self.front.members, (self.front, self.classifier)]
         return [step for front, classifier in parts for step in (*front.stages, classifier)]
 
-    @property
+    @cached_property
+    def slow(self) -> bool:
+        return any(step.slow for step in self.steps)
+
+    @cached_property
+    def sources(self) -> dict[str, Array]:
+        """The features that come from each channel, where the classifier can explain and their names tell.
+
+        A stage names a feature CHANNEL, CHANNEL:WHAT, or ONE*OTHER:WHAT.
+        """
+        if type(self.classifier).explain is Classifier.explain:
+            return {}
+        features, channels = self.front.output.channels, self.front.screen.signal.channels
+        found = {
+            channel: np.flatnonzero(
+                [f"{name}:".startswith((f"{channel}:", f"{channel}*")) or f"*{channel}:" in name for name in features]
+            )
+            for channel in channels
+        }
+        return {channel: places for channel, places in found.items() if len(places)}
+
+    @cached_property
     def warmup(self) -> int:
         """The samples of a fresh stream that come before its first verdict."""
         return self.front.warmup + self.front.samples(self.classifier.warmup, self.front.output)
+
+    def culprits(self, frame: Array, state: State) -> tuple[str, ...]:
+        """Up to three channels that did most to make a frame strange, and at least a third as much as the worst."""
+        shares = self.classifier.explain(frame, list(self.sources.values()), state) if self.sources else None
+        if shares is None:
+            return ()
+        names, worst = list(self.sources), np.argsort(-shares, kind="stable")[:3]
+        return tuple(names[at] for at in worst if shares[at] >= shares[worst[0]] / 3)
 
     def info(self, name: str, digest: str, false_alarm_rate: float) -> ModelInfo:
         signal, classifier = self.front.screen.signal, self.classifier

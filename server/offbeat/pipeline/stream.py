@@ -3,17 +3,21 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from offbeat.pipeline import adapt, watch
 from offbeat.pipeline import checkpoint as checkpoints
-from offbeat.pipeline.decide import POSTERIORS, STATUS, decide
-from offbeat.pipeline.front import BLOCK
+from offbeat.pipeline.decide import EPISODES, PACE, POSTERIORS, STATUS, decide, new_tally
+from offbeat.pipeline.front import BLOCK, EVERY_ROW
 from offbeat.pipeline.pipeline import Pipeline
 from offbeat.plugin import Array, Scores, State
-from offbeat_proto import ModelInfo, Status, Verdicts
+from offbeat_proto import Adaptation, Episode, ModelInfo, Recording, Status, Verdicts
 from offbeat_proto.arrays import as_samples
-from offbeat_proto.errors import CheckpointError, PluginError
-from offbeat_proto.info import as_false_alarm_rate, as_gap
+from offbeat_proto.errors import PluginError
+from offbeat_proto.info import as_false_alarm_rate, as_gap, as_min_episode
 
 _UINT8, _INT32, _FLOAT32 = np.dtype(np.uint8), np.dtype(np.int32), np.dtype(np.float32)
+
+_EPISODE_SECONDS, _EPISODE_FRAMES = 0.25, 3
+_DRIFT_SECONDS, _DRIFT_WINDOWS = 60, 30
 
 
 class Stream:
@@ -23,30 +27,41 @@ class Stream:
         self,
         pipeline: Pipeline,
         model: ModelInfo,
-        checkpoint: bytes | None = None,
         false_alarm_rate: float | None = None,
         posteriors: bool = False,
         details: bool = False,
+        min_episode: float | None = None,
+        watched: bool = True,
     ) -> None:
         self.model = model
         self.offset = 0
         """How many samples the stream has had, those before its checkpoint included."""
+        self.drift = False
+        """Whether its scores have long been higher than the calibration expects."""
+        self.restarted = False
+        """Whether it was opened on another model's checkpoint, and so began afresh."""
+        self.with_posteriors, self.with_details = posteriors, details
         self._asked = None if false_alarm_rate is None else as_false_alarm_rate(false_alarm_rate)
-        self._with_posteriors, self._with_details = posteriors, details
-        self._classifier = pipeline.classifier
-        self.slow = any(step.slow for step in pipeline.steps)
-        self._table = pipeline.calibration.table
+        self._span = None if min_episode is None else max(1, round(as_min_episode(min_episode) * model.rate))
+        self._pipeline, self._classifier, self._table = pipeline, pipeline.classifier, pipeline.calibration.table
+        self.slow = pipeline.slow
         self.front = pipeline.front.open()
         self._state = State(pipeline.classifier.start())
         self._width, self._classes = len(model.channels), len(model.classes)
-        outcome = State({"held": np.zeros(POSTERIORS + self._classes + len(model.details), np.float32)})
-        self._held = outcome["held"]
+        self.tally = new_tally(self._classes)
+        """Counts of its verdicts. A server puts one here that its streams share."""
+        span = self._span or round(max(_EPISODE_SECONDS * model.rate, _EPISODE_FRAMES * max(pipeline.front.hop, 1)))
+        own = State(
+            {
+                "held": np.zeros(POSTERIORS + self._classes + len(model.details), np.float32),
+                "watch": watch.fresh(span * watched, pipeline.front.output.width * bool(pipeline.sources)),
+            }
+        )
+        self._held, self._watch, self._in_episode = own["held"], own["watch"], False
         self._held[STATUS] = Status.WARMING_UP
-        self.states = [*self.front.states, self._state, outcome]
-        if checkpoint is not None:
-            self._restore(checkpoint)
-        self._rate = self.false_alarm_rate or 0.0
-        self._threshold = float(pipeline.classifier.threshold or 0.0)
+        self._evidence = State(adapt.fresh_evidence(self._classes))
+        self.states = [*self.front.states, self._state, self._evidence, own]
+        self._set_rules()
 
     @property
     def false_alarm_rate(self) -> float | None:
@@ -68,14 +83,20 @@ class Stream:
             np.empty(count, _FLOAT32),
             np.empty(count, _FLOAT32),
             self.offset,
+            None,
+            None,
+            (),
+            self.drift,
         )
-        wanted = self._with_posteriors or self._with_details
+        wanted = self.with_posteriors or self.with_details
         extras = np.empty((count, len(self._held) - POSTERIORS), _FLOAT32) if wanted else None
         for status, start, stop, frames, rows, missed in self.front.push(samples) if count else ():
             part = verdicts if stop - start == count else verdicts[start:stop]
             if status is not None:
                 self._miss(status, missed)
             self._classify(frames, rows, part, None if extras is None else extras[start:stop])
+            if part is not verdicts:
+                verdicts.episodes, verdicts.drift = verdicts.episodes + part.episodes, self.drift
             if status is Status.BAD_SIGNAL:
                 self._held[STATUS] = Status.WARMING_UP
         if extras is not None:
@@ -86,27 +107,83 @@ class Stream:
     def skip(self, count: int) -> Verdicts:
         """Declares that `count` samples were lost. It equals pushing as many rows of NaN, at no cost."""
         count = as_gap(count)
+        details = self.model.details if self.with_details else None
+        verdicts = Verdicts.lost(self.model.classes, self.offset, count, self.with_posteriors, details)
+        self.offset += count
         if count:
             self._miss(Status.WARMING_UP, self.front.lose(count))
-        self.offset += count
-        details = self.model.details if self._with_details else None
-        return Verdicts.lost(self.model.classes, self.offset - count, count, self._with_posteriors, details)
+            self.tally[Status.BAD_SIGNAL] += count
+            if not self._in_episode or self.offset - self._watch[watch.END] >= self._watch[watch.SPAN]:
+                self._watch[watch.PHASE] = watch.QUIET
+        self._report(verdicts)
+        return verdicts
+
+    def calibrate(self, samples: ArrayLike | Recording, label: str) -> Adaptation:
+        """Fits this stream, and no other, to a few seconds of a known class. They do not count as its samples.
+
+        It raises CalibrationError, and changes nothing, if they are too few, bad, or plainly of another class.
+        """
+        arranged = self.model.arrange(samples, "the calibration")
+        plain = Stream(self._pipeline, self.model, watched=False)
+        lesson = adapt.check(self._pipeline, self.model, arranged, label, plain.push)
+        adaptation = adapt.learn(self._pipeline, lesson, self._state, self._evidence)
+        self._watch[watch.MEAN_P], self._watch[watch.DRIFTING], self.drift = 0.5, False, False
+        self._set_rules()
+        return adaptation
+
+    def profile(self) -> bytes:
+        """What its calibrations have changed, for `Model.stream` on the same person's next visit."""
+        return checkpoints.write(self.model.digest, checkpoints.Position(None, 0, 0), self._lasting(), "profile")
 
     def checkpoint(self) -> bytes:
         """All that `Model.stream` needs to go on from here. It may hold recent samples."""
         position = checkpoints.Position(self._asked, self.offset, self.front.bad_run)
         return checkpoints.write(self.model.digest, position, self.states)
 
+    # The next four are for `Model`, and for a stream that has had no samples.
+
+    def restore(self, checkpoint: bytes, restart: bool) -> None:
+        digest, (asked, self.offset, bad_run) = checkpoints.header(checkpoint)
+        self._asked, self.restarted = self._asked or asked, restart and digest != self.model.digest
+        if not self.restarted:
+            checkpoints.read(checkpoint, self.model, self.states)
+            self.front.bad_run = bad_run
+            if not self.resume():
+                raise checkpoints.unreachable("checkpoint")
+            self._watch[watch.SPAN] = self._span or self._watch[watch.SPAN]
+            self.drift, self._in_episode = bool(self._watch[watch.DRIFTING]), self._confirmed()
+        self._set_rules()
+
+    def wear(self, profile: bytes) -> None:
+        checkpoints.read(profile, self.model, self._lasting(), "profile")
+        if not self.resume():
+            raise checkpoints.unreachable("profile")
+        self._set_rules()
+
     def resume(self) -> bool:
         """Called once a checkpoint has filled `states`. Whether a stream could have reached them."""
-        known = self._held[STATUS] in set(Status) - {Status.ANOMALY}
-        return known and self.front.resume() and self._classifier.accepts(self._state)
+        return (
+            self._held[STATUS] in set(Status) - {Status.ANOMALY}
+            and watch.reachable(self._watch, self.offset, self._classes)
+            and bool((self._evidence["frames"] >= 0).all() and (np.abs(self._evidence["excess"]) < 1e38).all())
+            and self.front.resume()
+            and self._classifier.accepts(self._state)
+        )
 
-    def _restore(self, checkpoint: bytes) -> None:
-        asked, self.offset, self.front.bad_run = checkpoints.read(checkpoint, self.model, self.states)
-        self._asked = self._asked or asked
-        if not self.resume():
-            raise CheckpointError("the checkpoint is corrupt: it holds a state that no stream can reach")
+    def warm_up(self) -> None:
+        """Loads the kernel that otherwise runs by itself only once an episode begins."""
+        self._follow(np.empty((0, 0), _FLOAT32), EVERY_ROW, self.push(np.empty((0, self._width), _FLOAT32)), 0)
+
+    def _lasting(self) -> list[State]:
+        """These share their arrays with the stream."""
+        classifier = State({})
+        classifier.update({name: self._state[name] for name in self._classifier.lasting})
+        return [classifier, self._evidence]
+
+    def _set_rules(self) -> None:
+        memory = max(_DRIFT_SECONDS * self.model.rate, _DRIFT_WINDOWS * (self.model.warmup + 1))
+        limits = self.false_alarm_rate or 0.0, self._classifier.threshold or 0.0
+        self._rules = np.array([*limits, 1 / memory, *adapt.shifts(self._evidence)], np.float64)
 
     def _miss(self, status: Status, frames: int) -> None:
         self._held[STATUS] = status
@@ -133,7 +210,7 @@ class Stream:
             unsettled = classifier.warmup - state.seen
             state.seen += count
             if unsettled > 0:
-                posteriors, novelty, rows = posteriors[unsettled:], novelty[unsettled:], rows[unsettled:]
+                frames, posteriors, novelty, rows = (each[unsettled:] for each in (frames, posteriors, novelty, rows))
                 details = None if details is None else details[unsettled:]
         else:
             posteriors, novelty = np.empty((0, self._classes), _FLOAT32), np.empty(0, _FLOAT32)
@@ -145,23 +222,47 @@ class Stream:
             held[POSTERIORS + self._classes :] = (
                 details[-1] if np.isfinite(details[-1].sum()) else np.nan_to_num(details[-1])
             )
-        decide(
+        at = decide(
+            frames,
             posteriors,
             novelty,
             rows,
             held,
             self._table,
-            self._rate,
-            self._threshold,
+            self._rules,
+            self._watch,
+            self.tally,
+            out.offset,
             out.status,
             out.label,
             out.score,
             out.p_value,
         )
+        while at:
+            self._report(out)
+            at = self._follow(frames, rows, out, at)
+
+    def _follow(self, frames: Array, rows: Array, out: Verdicts, begin: int) -> int:
+        arrays = out.status, out.label, out.score, out.p_value
+        return watch.follow(frames, rows, *arrays, self._watch, self._rules[PACE], out.offset, begin)
+
+    def _confirmed(self) -> bool:
+        return bool(self._watch[watch.PHASE] == watch.CONFIRMED)
+
+    def _report(self, out: Verdicts) -> None:
+        """Passes on whatever has changed in the watch."""
+        out.drift = self.drift = bool(self._watch[watch.DRIFTING])
+        if self._confirmed() != self._in_episode:
+            self._in_episode = not self._in_episode
+            self.tally[EPISODES] += self._in_episode
+            start, end, peak, score, label = self._watch[watch.START : watch.PEAK_LABEL + 1].tolist()
+            ended, nearest = None if self._in_episode else int(end), self.model.classes[int(label)]
+            channels = self._pipeline.culprits(self._watch[watch.PEAK_FRAME :], self._state)
+            out.episodes += (Episode(int(start), ended, int(peak), score, nearest, channels),)
 
     def _attach(self, extras: Array, verdicts: Verdicts) -> None:
         extras[verdicts.label < 0] = np.nan
-        if self._with_posteriors:
+        if self.with_posteriors:
             verdicts.posteriors = np.ascontiguousarray(extras[:, : self._classes])
-        if self._with_details:
+        if self.with_details:
             verdicts.details = dict(zip(self.model.details, extras[:, self._classes :].T, strict=True))

@@ -76,7 +76,8 @@ class ViewsStream(FrontStream):
         super().__init__(front)
         self._places = front.places
         self._streams = [
-            Stream(each, each.info("a view", "", 0.5), posteriors=True, details=True) for each in front.pipelines
+            Stream(each, each.info("a view", "", 0.5), posteriors=True, details=True, watched=False)
+            for each in front.pipelines
         ]
 
     @property

@@ -18,13 +18,14 @@ from offbeat.plugin.jit import kernel
 from offbeat.plugin.steps import BaseOptions, Classifier, Stage
 from offbeat.plugin.views import view_columns
 from offbeat_proto.arrays import Array
-from offbeat_proto.errors import BundleError, RecipeError, TrainingError
+from offbeat_proto.errors import BundleError, CalibrationError, RecipeError, TrainingError
 
 __all__ = [
     "UNLABELLED",
     "Array",
     "BaseOptions",
     "BundleError",
+    "CalibrationError",
     "Classifier",
     "Field",
     "Frames",

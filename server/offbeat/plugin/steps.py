@@ -100,6 +100,9 @@ class Classifier(Step):
     default_views: ClassVar[tuple[Mapping[str, Any], ...]] = ()
     """Having any makes it a classifier that combines views, as offbeat.plugin.views describes."""
 
+    lasting: tuple[str, ...] = ()
+    """The arrays of its state that `adapt` changes. They outlast bad signal, and go into a stream's profile."""
+
     left_out_of_onnx: tuple[str, ...] = ()
     """What `to_onnx` does not cover, in words."""
 
@@ -116,7 +119,25 @@ class Classifier(Step):
 
         Skipping in two calls must equal skipping in one, and `count` can be in the billions.
         """
-        state.restart(self.start())
+        state.restart({name: array for name, array in self.start().items() if name not in self.lasting})
+
+    def adapt(self, frames: Array, label: int, state: State) -> str | None:
+        """Fits one stream's `lasting` state to frames of a known class, and says in a sentence what changed.
+
+        It raises CalibrationError to refuse them. None leaves it to the pipeline, which moves the stream's threshold.
+        """
+        return None
+
+    def explain(self, frame: Array, groups: list[Array], state: State) -> Array | None:
+        """How much each group of features adds to a frame's novelty, on any scale; None if it cannot tell."""
+        return None
+
+    def teach(self, data: TrainingData) -> Mapping[str, Array] | None:
+        """Its parameters with one more class, the last of `data.classes`, which is the only label in `data`.
+
+        None if it cannot learn a class without the recordings of the others.
+        """
+        return None
 
     def decode(self, frames: Array) -> Array | None:
         """The likeliest labels of a whole unbroken sequence, in hindsight; None if it has no such decoder."""

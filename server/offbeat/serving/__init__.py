@@ -1,1 +1,1 @@
-"""The gRPC server. Only `servicer` and `server` know of the transport."""
+"""The server. `service` is its core, and only `wire` knows of the transport."""

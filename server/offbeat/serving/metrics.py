@@ -1,62 +1,72 @@
-"""Prometheus metrics.
+"""Prometheus metrics, from the figures of any number of workers.
 
-prometheus_client's own counters take a lock for each update, which costs more than a kernel. These are
-plain numbers that only the event loop writes, and that are turned into metrics when scraped.
+Label values come from the bundles and from fixed lists, so no caller can add a series.
 """
 
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator
-from itertools import accumulate
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeAlias
 
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
-from prometheus_client.registry import Collector
+from prometheus_client import Metric, ProcessCollector
 
-from offbeat_proto import Status, Verdicts
+from offbeat.serving.meter import Series
 
-_BOUNDS = (1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
-_ANOMALY = int(Status.ANOMALY)
+Figures: TypeAlias = dict[Series, float]
+
+FAMILIES = {
+    "samples": ("counter", "model", "Samples answered, with lost and replayed ones."),
+    "verdicts": ("counter", "model status class", "Samples by status, and by likeliest class if they have a verdict."),
+    "anomalies": ("counter", "model", "Samples flagged."),
+    "expected_anomalies": ("counter", "model", "Flags that the streams' false-alarm rates alone would account for."),
+    "episodes": ("counter", "model", "Episodes that have lasted their minimum duration."),
+    "latency_seconds": ("histogram", "model le", "Time from reading a chunk or recording to having its verdicts."),
+    "open_streams": ("gauge", "model", "Streams that are open now."),
+    "drifting_streams": ("gauge", "model", "Open streams whose scores have left their calibration."),
+    "resumes": ("counter", "model outcome", "Streams opened on a checkpoint: resumed, or restarted on another model."),
+    "calibrations": ("counter", "model outcome", "Calibrations of streams, accepted or refused."),
+    "refusals": ("counter", "reason", "Calls and steps that were refused or failed."),
+    "handovers": ("counter", "cause", "Calls that the server ended with a checkpoint for each stream."),
+    "model_loads": ("counter", "outcome", "Bundles that a worker loaded, or failed to load."),
+    "model_info": ("gauge", "model version digest classifier", "1 for each model that is served."),
+    "bad_files": ("gauge", "kind", "Bundles or secrets that cannot be used as they are now."),
+    "stream_limit": ("gauge", "", "The most streams that the running workers allow together."),
+    "workers": ("gauge", "state", "Worker processes: wanted, and serving."),
+    "worker_restarts": ("counter", "", "Workers that died or hung, and were replaced."),
+    "process_cpu_seconds": ("counter", "", "CPU time of all of the server's processes."),
+    "process_resident_memory_bytes": ("gauge", "", "Resident memory of all of the server's processes."),
+    "process_open_fds": ("gauge", "", "Files and sockets that all of the server's processes have open."),
+}
+_ALIKE_IN_ALL_WORKERS = ("model_info", "bad_files")
+_SUFFIXES = {"counter": ("_total",), "gauge": ("",), "histogram": ("_bucket", "_count", "_sum")}
+_FAMILY_OF = {name + suffix: name for name, (kind, _, _) in FAMILIES.items() for suffix in _SUFFIXES[kind]}
+_PROCESS = ProcessCollector(registry=None)
 
 
-class Meter:
-    """The figures of one model, over all its versions."""
-
-    __slots__ = ("anomalies", "buckets", "open_streams", "samples", "seconds")
-
-    def __init__(self) -> None:
-        self.samples = self.anomalies = self.open_streams = 0
-        self.seconds = 0.0
-        self.buckets = [0] * (len(_BOUNDS) + 1)
-
-    def record(self, verdicts: Verdicts, seconds: float) -> None:
-        status = verdicts.status.tobytes()
-        self.samples += len(status)
-        self.anomalies += status.count(_ANOMALY)
-        self.seconds += seconds
-        self.buckets[bisect_left(_BOUNDS, seconds)] += 1
+def process_figures() -> Figures:
+    samples = (sample for family in _PROCESS.collect() for sample in family.samples)
+    return {(sample.name,): sample.value for sample in samples if sample.name in _FAMILY_OF}
 
 
-class Metrics(Collector):
-    """Its only label values are the names of loaded models, so no caller can add a series."""
+def total(parts: Iterable[Iterable[tuple[Series, float]]]) -> Figures:
+    figures: Figures = {}
+    for part in parts:
+        for series, value in part:
+            before = figures.get(series, 0)
+            figures[series] = max(before, value) if series[0] in _ALIKE_IN_ALL_WORKERS else before + value
+    return figures
 
-    def __init__(self, models: Iterable[str]) -> None:
-        self.meters = {name: Meter() for name in models}
-        self.registry = CollectorRegistry()
-        self.registry.register(self)
-        ProcessCollector(registry=self.registry)
 
-    def collect(self) -> Iterator[Metric]:
-        labels = ["model"]
-        samples = CounterMetricFamily("offbeat_samples", "Samples answered, lost ones included.", labels=labels)
-        anomalies = CounterMetricFamily("offbeat_anomalies", "Samples flagged as anomalous.", labels=labels)
-        streams = GaugeMetricFamily("offbeat_open_streams", "Streams that are open now.", labels=labels)
-        latency = HistogramMetricFamily(
-            "offbeat_latency_seconds", "Time from reading a chunk or recording to having its verdicts.", labels=labels
-        )
-        for name, meter in self.meters.items():
-            samples.add_metric([name], meter.samples)
-            anomalies.add_metric([name], meter.anomalies)
-            streams.add_metric([name], meter.open_streams)
-            counts = accumulate(meter.buckets.copy())
-            latency.add_metric([name], list(zip([*map(str, _BOUNDS), "+Inf"], counts, strict=True)), meter.seconds)
-        yield from (samples, anomalies, streams, latency)
+def lasting(figures: Figures) -> Figures:
+    """What still counts once the worker is dead, so that no counter ever falls."""
+    return {series: value for series, value in figures.items() if FAMILIES[_FAMILY_OF[series[0]]][0] != "gauge"}
+
+
+def families(figures: Mapping[Series, float]) -> Iterator[Metric]:
+    found = {name: Metric(_public(name), text, kind) for name, (kind, _, text) in FAMILIES.items()}
+    for (sample, *values), value in figures.items():
+        labels = dict(zip(FAMILIES[_FAMILY_OF[sample]][1].split(), values, strict=False))
+        found[_FAMILY_OF[sample]].add_sample(_public(sample), labels, value)
+    return iter(found.values())
+
+
+def _public(name: str) -> str:
+    return name if name.startswith("process_") else f"offbeat_{name}"

@@ -29,11 +29,15 @@ class ServerProcess:
 
 
 @contextlib.contextmanager
-def spawn(folder: Path, listen: str = "127.0.0.1:0") -> Iterator[ServerProcess]:
-    """Returns once the server is ready, and stops it afterwards. Its ports are free ones on loopback."""
+def spawn(folder: Path, listen: str = "127.0.0.1:0", **settings: object) -> Iterator[ServerProcess]:
+    """Returns once the server is ready, and stops it afterwards. Its ports are free ones on loopback.
+
+    `settings` are further flags, such as max_streams=2.
+    """
     # -P keeps a folder named offbeat in the working directory from standing in for the package.
     command = [sys.executable, "-P", "-m", "offbeat", "serve", str(folder), "--listen", listen]
-    command += ["--metrics-listen", "127.0.0.1:0"]
+    for name, value in {"metrics_listen": "127.0.0.1:0", **settings}.items():
+        command += [f"--{name.replace('_', '-')}", str(value)]
     with (
         tempfile.TemporaryFile("a+", encoding="utf-8", errors="replace") as log,
         subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log, text=True) as process,

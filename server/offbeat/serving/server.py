@@ -1,122 +1,81 @@
-"""Starts and stops the gRPC server and the metrics endpoint."""
+"""`offbeat serve`: checks the addresses, and runs one worker in this process or a supervisor of several."""
 
-import asyncio
 import contextlib
-import gc
-import logging
-import signal
 import socket
-from collections.abc import AsyncIterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from pathlib import Path
+import sys
+from collections.abc import Callable
 
-import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
-from prometheus_client import start_http_server
-from threadpoolctl import threadpool_limits
-
-from offbeat.plugin import available_cpus
-from offbeat.registry import Registry
-from offbeat.serving.folder import ModelFolder
-from offbeat.serving.metrics import Metrics
-from offbeat.serving.servicer import Servicer
-from offbeat_proto import transport
-from offbeat_proto.address import DEFAULT_ADDRESS, Address
+from offbeat.serving import logs
+from offbeat.serving.access import Guard
+from offbeat.serving.settings import DEFAULT_METRICS_ADDRESS, Settings
+from offbeat.serving.status import StatusServer
+from offbeat.serving.supervisor import Supervisor
+from offbeat.serving.worker import Report, Worker
+from offbeat_proto.address import Address
 from offbeat_proto.errors import ServerError
-
-log = logging.getLogger(__name__)
-
-DEFAULT_METRICS_ADDRESS = "127.0.0.1:9464"
-_GRACE_SECONDS = 2.0
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Port 0 is any free port. Without `metrics_listen`, the default is used if it is free, else any port."""
-
-    folder: Path
-    listen: str = DEFAULT_ADDRESS
-    metrics_listen: str | None = None
-    insecure: bool = False
-
-
-@dataclass(frozen=True)
-class Endpoints:
-    grpc: Address
-    metrics: Address
 
 
 def serve(settings: Settings) -> None:
     """Runs until SIGTERM or SIGINT. One line on standard output says that it is ready, and where."""
+    logs.configure()
+    listen = Address.parse(settings.listen)
+    if settings.unguarded and not (listen.is_loopback or settings.insecure):
+        raise ServerError(
+            f"{listen} is beyond loopback, and the server lacks {settings.unguarded}; "
+            "add --insecure if the network or a proxy guards it"
+        )
+    listen = _free(listen, "--listen")
+    _metrics_address(settings.metrics_listen)
+    _allow_connections(settings.max_streams)
 
-    async def run() -> None:
-        stop, loop = asyncio.Event(), asyncio.get_running_loop()
-        # One thread more than there are CPUs lets a short job pass a long one. Each does its own arithmetic.
-        loop.set_default_executor(ThreadPoolExecutor(available_cpus() + 1))
-        threadpool_limits(1)
-        async with running(settings) as endpoints:
-            for number in (signal.SIGTERM, signal.SIGINT):
-                signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
-                with contextlib.suppress(NotImplementedError):
-                    loop.add_signal_handler(number, stop.set)
-            # The compiler leaves a great many objects, which each full collection would walk again.
-            gc.collect()
-            gc.freeze()
-            print(f"ready: gRPC on {endpoints.grpc}, metrics on http://{endpoints.metrics}/metrics", flush=True)
-            await stop.wait()
+    def announce(report: Callable[[], Report]) -> Callable[[Address], None]:
+        def started(address: Address) -> None:
+            metrics = StatusServer(_metrics_address(settings.metrics_listen), report).address
+            logs.info("ready", grpc=str(address), metrics=str(metrics), workers=settings.workers)
+            print(f"ready: gRPC on {address}, metrics on http://{metrics}/metrics", flush=True)
 
-    asyncio.run(run())
+        return started
+
+    if settings.workers == 1:
+        worker, counts = Worker(settings), {("workers", "wanted"): 1, ("worker_restarts_total",): 0}
+
+        def report() -> Report:
+            live, ready = worker.live, worker.service.ready
+            return Report(live, ready, {**worker.service.figures(), **counts, ("workers", "serving"): live and ready})
+
+        worker.run(listen, announce(report))
+    elif sys.platform != "linux":
+        raise ServerError("--workers needs Linux, where processes share a port evenly; run several servers instead")
+    else:
+        Guard(settings)
+        supervisor = Supervisor(settings)
+        supervisor.run(listen, announce(supervisor.report))
 
 
-@contextlib.asynccontextmanager
-async def running(settings: Settings, registry: Registry | None = None) -> AsyncIterator[Endpoints]:
-    """Serves on the current event loop. No port answers before every model is loaded and compiled."""
-    listen = _free(Address.parse(settings.listen), "--listen", settings.insecure)
-    metrics_listen = _metrics_address(settings.metrics_listen)
-    folder = ModelFolder(settings.folder, registry or Registry.discover())
-    metrics = Metrics(model.info.name for model in folder)
+def _allow_connections(count: int) -> None:
+    """Each stream may have a connection of its own, and the usual soft limit on open files is 1,024."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
 
-    server = grpc.aio.server(handlers=[Servicer(folder, metrics).handler()], options=transport.SERVER_OPTIONS)
-    checker = health.aio.HealthServicer()
-    health_pb2_grpc.add_HealthServicer_to_server(checker, server)
-    reflection.enable_server_reflection([transport.SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
-    for service in ("", transport.SERVICE):
-        await checker.set(service, health_pb2.HealthCheckResponse.SERVING)
-    try:
-        listen = listen._replace(port=server.add_insecure_port(str(listen)))
-        http, _ = start_http_server(metrics_listen.port, metrics_listen.host, metrics.registry)
-    except (RuntimeError, OSError) as error:
-        raise ServerError(f"cannot listen on {listen} and {metrics_listen}: {error}") from None
-    await server.start()
-    try:
-        yield Endpoints(listen, metrics_listen._replace(port=http.server_port))
-    finally:
-        await checker.enter_graceful_shutdown()
-        await server.stop(_GRACE_SECONDS)
-        http.shutdown()
-        http.server_close()
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 2 * count + 1024
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
 
 
 def _metrics_address(given: str | None) -> Address:
+    """The default gives way to any free port if it is taken."""
     address = Address.parse(given or DEFAULT_METRICS_ADDRESS)
     try:
-        return _free(address, "--metrics-listen", anywhere=True)
+        return _free(address, "--metrics-listen")
     except ServerError:
         if given:
             raise
-        log.warning("%s is in use, so the metrics get another port; --metrics-listen chooses one", address)
         return address._replace(port=0)
 
 
-def _free(address: Address, flag: str, anywhere: bool) -> Address:
+def _free(address: Address, flag: str) -> Address:
     """Tries the address before the models load, and with a plainer error than gRPC's."""
-    if not (anywhere or address.is_loopback):
-        raise ServerError(
-            f"{address} is beyond loopback, and calls are neither encrypted nor authenticated; "
-            "add --insecure if the network or a proxy guards them"
-        )
     # gRPC would bind whichever of localhost's addresses are free, and call that a success.
     address = address._replace(host="127.0.0.1") if address.host == "localhost" else address
     try:

@@ -77,7 +77,7 @@ def train(
                 results += _score_held_out(Pipeline(*refitted, UNCALIBRATED), dataset, folds.held_out(fold))
     report("trained", folds.count + 1, folds.count + 1)
 
-    scores = np.concatenate([np.empty(0), *(scores for scores, _ in results)])
+    scores = np.concatenate([np.empty(0), *(scores for scores, _, _ in results)])
     if len(scores) < 2:
         raise TrainingError("too little data is left to calibrate on once a part is held out; record more")
     held_out = HeldOut(
@@ -85,7 +85,7 @@ def train(
         folds=folds.count,
         frames=len(scores),
         independent=max(1, round(len(scores) * min(1, max(1, front.hop) / memory))),
-        accuracy=float(np.concatenate([right for _, right in results]).mean()),
+        accuracy=float(np.concatenate([right for _, _, right in results]).mean()),
     )
     _check_enough(held_out, false_alarm_rate)
     manifest = Manifest(
@@ -99,7 +99,11 @@ def train(
         libraries={name: version(name) for name in ("offbeat", "numpy", "numba", "scipy", "scikit-learn")},
     )
     parameters = assembly.stored_parameters(front, classifier)
-    parameters["calibration"] = Calibration.from_scores(scores).parameters()
+    places = np.array(
+        [classifier.classes.index(name) if name in classifier.classes else -1 for name in dataset.classes]
+    )
+    labels = places[np.concatenate([truth for _, truth, _ in results])]
+    parameters["calibration"] = Calibration.from_scores(scores, labels, len(classifier.classes)).parameters()
     # Built from the bundle, as a loaded model is, so that the two cannot differ.
     return Model(Bundle.pack(manifest, parameters), registry)
 
@@ -125,8 +129,8 @@ def resolve(recipe: str | os.PathLike[str] | Recipe, model: str | None, registry
         raise RecipeError(str(error)) from None
 
 
-def _score_held_out(pipeline: Pipeline, dataset: Dataset, masks: list[Array]) -> list[tuple[Array, Array]]:
-    """For each recording in a fold: a score for each held-out frame, and whether its class was right."""
+def _score_held_out(pipeline: Pipeline, dataset: Dataset, masks: list[Array]) -> list[tuple[Array, Array, Array]]:
+    """For each recording in a fold: a score for each held-out frame, its true class, and whether that was found."""
     front, classifier = pipeline.front, pipeline.classifier
     info = pipeline.info("the model", "", 0.5)
     learned = np.array([dataset.classes.index(name) for name in classifier.classes])
@@ -135,12 +139,12 @@ def _score_held_out(pipeline: Pipeline, dataset: Dataset, masks: list[Array]) ->
         if held.any():
             end = np.flatnonzero(held)[-1] + 1
             # A smoother's verdict is about the sample that came `lag` before it.
-            verdicts = Stream(pipeline, info).push(example.samples[: end + info.lag])[info.lag :]
+            verdicts = Stream(pipeline, info, watched=False).push(example.samples[: end + info.lag])[info.lag :]
             end = len(verdicts)
             truth = example.labels[:end]
             scored = held[:end] & (verdicts.label >= 0) & np.isin(truth, learned)
             at = np.flatnonzero(scored)[:: max(1, round(front.hop))]
-            results.append((verdicts.score[at], learned[verdicts.label[at]] == truth[at]))
+            results.append((verdicts.score[at], truth[at], learned[verdicts.label[at]] == truth[at]))
     return results
 
 

@@ -83,6 +83,9 @@ class Mixture(Classifier):
         mixture_scores(frames, scaling, means, factors, terms, posteriors, novelty)
         return posteriors, novelty
 
+    def explain(self, frame: Array, groups: list[Array], state: State) -> Array:
+        return self.components.explain(frame, groups)
+
     def sample(self, label: int, count: int, random: np.random.Generator) -> Array:
         weights = self.network.densities().weights.reshape(len(self.classes), -1)[label]
         picks = random.choice(len(weights), count, p=weights / weights.sum())

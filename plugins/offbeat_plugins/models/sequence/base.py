@@ -137,6 +137,9 @@ class SequenceModel(Classifier):
             state["memory"][1] *= self._decay**count
         state["memory"][2] = missed
 
+    def explain(self, frame: Array, groups: list[Array], state: State) -> Array:
+        return self.components.explain(frame, groups)
+
     def sample(self, label: int, count: int, random: np.random.Generator) -> Array:
         states = self.draw_states(label, count, random)
         within = (random.random((count, 1)) > np.cumsum(self._mixing, axis=1)[states, :-1]).sum(axis=1)
