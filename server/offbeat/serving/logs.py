@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import traceback
 import warnings
 from datetime import UTC, datetime
@@ -24,6 +25,8 @@ class _Json(logging.Formatter):
 
 
 def configure() -> None:
+    # gRPC's own lines are no JSON. GRPC_VERBOSITY=INFO brings them back, as for a TLS handshake that fails.
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
     handler = logging.StreamHandler()
     handler.setFormatter(_Json())
     logging.basicConfig(handlers=[handler], force=True)

@@ -25,6 +25,7 @@ _CAUSES = {
     "stopping": "the server is stopping",
     "idle": "nothing came for {idle_timeout:g} s, which is this server's --idle-timeout",
     "outdated": "its version of the model has been retired",
+    "token": "its token has been withdrawn, or no longer covers its model",
     "age": "it is time to spread streams over the replicas",
 }
 _PARTING_SECONDS = 10
@@ -121,8 +122,8 @@ class Service:
                     call.caller = caller
                     for session in sessions:
                         caller.check(session.model.info.name)
-            except AccessError as error:
-                call.dismiss(error)
+            except AccessError:
+                self._hand_over(call, "token")
                 continue
             if now > call.active + self.settings.idle_timeout:
                 self._hand_over(call, "idle")

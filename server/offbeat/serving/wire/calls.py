@@ -15,12 +15,14 @@ from offbeat.serving import logs
 from offbeat.serving.access import Caller
 from offbeat.serving.service import Call, Service
 from offbeat_proto import transport
-from offbeat_proto.errors import InputError, UnavailableError
+from offbeat_proto.errors import InputError
 
 Request = TypeVar("Request", bound=Message)
 
 INLINE_BYTES = 2**16
 """A hop to a thread costs more than a short chunk does, so only longer ones and slow models leave the event loop."""
+
+_LINGER_SECONDS = 1.0
 
 
 def unary(service: Service, kind: type[Request], answer: Callable[[Caller, Request], Awaitable[Message]]) -> Any:
@@ -30,8 +32,8 @@ def unary(service: Service, kind: type[Request], answer: Callable[[Caller, Reque
             caller = _identify(service, context)
             return (await answer(caller, kind.FromString(payload))).SerializeToString()
         except Exception as error:
-            _set_status(context, *refusal(service, error, caller, context.peer()))
-            return b""
+            code, message, reason = refusal(service, error, caller, context.peer())
+        return await context.abort(code, message, ((transport.REASON_KEY, reason),))
 
     return grpc.unary_unary_rpc_method_handler(handle)
 
@@ -70,8 +72,11 @@ def streaming(
                 if not call.reading:
                     # Its client does not read, or a thread still has its stream: there can be no farewell.
                     raise call.leaving from None
-            if isinstance(call.leaving, UnavailableError) and (last := farewell(call)) is not None:
+            if (last := farewell(call)) is not None:
+                service.end(call)
                 await context.write(last.SerializeToString())
+                # Many clients drop a message that they have not yet read once an error follows it.
+                await asyncio.sleep(min(_LINGER_SECONDS, service.settings.grace / 2))
             raise call.leaving
         except grpc.aio.InternalError:
             # The client went away in the middle of an answer.

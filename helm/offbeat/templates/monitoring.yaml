@@ -1,0 +1,27 @@
+{{- if .Values.serviceMonitor.enabled }}
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata: {{- include "offbeat.metadata" (list . "" .Values.serviceMonitor.labels) | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/instance: {{ .Release.Name | quote }}
+      app.kubernetes.io/component: metrics
+  endpoints:
+    - {port: metrics, interval: {{ .Values.serviceMonitor.interval | quote }}}
+{{- end }}
+{{- if .Values.prometheusRule.enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata: {{- include "offbeat.metadata" (list . "" .Values.prometheusRule.labels) | nindent 2 }}
+spec: {{- .Files.Get "files/alerts.yaml" | nindent 2 }}
+{{- end }}
+{{- if .Values.dashboard.enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata: {{- include "offbeat.metadata" (list . "-dashboard" .Values.dashboard.labels) | nindent 2 }}
+data:
+  offbeat.json: | {{- .Files.Get "files/dashboard.json" | nindent 4 }}
+{{- end }}
