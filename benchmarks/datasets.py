@@ -1,7 +1,7 @@
 """The public recordings, which benchmarks and tests find under OFFBEAT_DATA."""
 
 import os
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +52,16 @@ def readings(participant: str, session: int) -> list[Recording]:
         for gesture in range(8)
     )
     return [Recording(table[:, :8], rate=200, labels=table[:, 8], group=session) for table in tables]
+
+
+def shifted(subject: int, block: str, repetitions: Iterable[int]) -> list[Recording]:
+    """The gestures "0" to "4", grouped by repetition. The block "training" is before the armband was turned."""
+    root = folder("emg-ciil-shift") / "ElectrodeShift" / f"subject{subject}" / block
+    return [
+        Recording(np.loadtxt(root / f"R_{repetition}_C_{label}.csv", delimiter=","), 200, str(label), repetition)
+        for repetition in repetitions
+        for label in range(5)
+    ]
 
 
 def strides() -> dict[str, Recording]:

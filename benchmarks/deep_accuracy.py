@@ -193,7 +193,7 @@ def eye_state() -> Table:
             "dropout": 0,
         }
         recipe, cells = (
-            Recipe(models={"dtcn": {**options, "epochs": 60, "learning_rate": 0.01}}, training={"folds": 2}),
+            Recipe(models={"dtcn": {**options, "epochs": 200, "learning_rate": 0.01}}, training={"folds": 2}),
             [],
         )
         for kind, fold_of in folds.items():

@@ -12,6 +12,8 @@ import offbeat
 from benchmarks import datasets
 from benchmarks.report import publish
 from offbeat import Model, Recording, scoring
+from offbeat.errors import CalibrationError
+from offbeat.pipeline.front import runs
 
 MODELS = ("mixture", "hmm", "hsmm")
 BEFORE, AFTER = 100, 200
@@ -25,9 +27,25 @@ def scored_labels(recording: Recording) -> np.ndarray:
     return labels
 
 
-def measure(model: Model, test: list[Recording]) -> list[float]:
+def calibrate(model: Model, test: list[Recording]) -> tuple[bytes, list[np.ndarray], int]:
+    """A profile from the first 10 s of each class in its own file, the truth without them, and the seconds refused."""
+    stream, truths, refused = model.stream(), list(map(scored_labels, test)), 0
+    for name, recording, truth in zip(model.classes, test, truths, strict=False):
+        taken = np.zeros(len(truth), bool)
+        taken[np.flatnonzero(truth == name)[: round(10 * model.rate)]] = True
+        for start, stop in runs(taken):
+            try:
+                if taken[start]:
+                    stream.calibrate(recording.samples[start:stop], name)
+            except CalibrationError:
+                refused += (stop - start) / model.rate
+        truth[taken] = ""
+    return stream.profile(), truths, refused
+
+
+def measure(model: Model, test: list[Recording], truths: list[np.ndarray], profile: bytes | None = None) -> list[float]:
     """AUROC, learned (the mean over classes), unlearned, false alarms, and false episodes a minute of known signal."""
-    results = [(model.predict(each), scored_labels(each)) for each in test]
+    results = [(model.stream(profile=profile).push(each.samples), truth) for each, truth in zip(test, truths, strict=True)]
     rates = scoring.measure(results)
     by_class = [
         scoring.measure((verdicts, np.where(truth == name, truth, "")) for verdicts, truth in results).learned
@@ -39,6 +57,21 @@ def measure(model: Model, test: list[Recording]) -> list[float]:
     )
     minutes = sum(mask.sum() for mask in known) / model.rate / 60
     return [rates.auroc, np.mean(by_class), rates.unlearned, rates.false_alarms, episodes / minutes]
+
+
+def cells(results: list[list[float]]) -> list[str]:
+    auroc, *shares, episodes = np.mean(results, axis=0)
+    return [f"{auroc:.3f}", *(f"{share:.1%}" for share in shares), f"{episodes:.1f}"]
+
+
+def notices(models: list[tuple[Model, list[Recording]]], turn: int) -> list[str]:
+    """How many streams of known classes drift, with the channels moved round the armband, and their length in all."""
+    count = minutes = 0
+    for model, test in models:
+        stream, samples = model.stream(), np.roll(np.concatenate([each.samples for each in test[:5]]), turn, axis=1)
+        count += any(stream.push(each).drift for each in np.array_split(samples, 300))
+        minutes += len(samples) / model.rate / 60
+    return [f"{count} of {len(models)}", f"{minutes:.0f}"]
 
 
 def splits(development: bool) -> list[tuple[list[Recording], list[Recording]]]:
@@ -53,13 +86,22 @@ def splits(development: bool) -> list[tuple[list[Recording], list[Recording]]]:
 def main() -> None:
     warnings.simplefilter("ignore", offbeat.OffbeatWarning)
     development = "--development" in sys.argv
-    pairs, rows = splits(development), []
+    pairs, rows, calibrated, drift = splits(development), [], [], []
     for name in MODELS:
-        results = [measure(offbeat.train("emg", training, model=name), test) for training, test in pairs]
-        auroc, *shares, episodes = np.mean(results, axis=0)
-        rows.append([f"`{name}`", f"{auroc:.3f}", *(f"{share:.1%}" for share in shares), f"{episodes:.1f}"])
+        models = [(offbeat.train("emg", training, model=name), test) for training, test in pairs]
+        results = [measure(model, test, list(map(scored_labels, test))) for model, test in models]
+        rows.append([f"`{name}`", *cells(results)])
+        lessons = [(model, test, *calibrate(model, test)) for model, test in models]
+        refused = sum(each[-1] for each in lessons) / (50 * len(lessons))
+        for title, worn in {f"`{name}`": False, f"`{name}`, calibrated ({refused:.0%} refused)": True}.items():
+            results = [measure(model, test, truths, profile if worn else None) for model, test, profile, truths, _ in lessons]
+            calibrated.append([title, *cells(results), f"{max(each[3] for each in results):.1%}"])
+        drift.append([f"`{name}`", *notices(models, 0), *notices(models, 2)])
     header = ["model", "AUROC", "learned", "unlearned", "false alarms", "false episodes a minute"]
-    publish("emg-continuous" + "-development" * development, header, rows)
+    suffix = "-development" * development
+    publish("emg-continuous" + suffix, header, rows)
+    publish("emg-calibrated" + suffix, [*header, "worst false alarms"], calibrated)
+    publish("drift" + suffix, ["model", "as worn: notices", "minutes", "turned by 2: notices", "minutes"], drift)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from offbeat.pipeline.stream import Stream
 from offbeat.recipe import Recipe
 from offbeat.registry import Registry
 from offbeat.training import train
+from offbeat.training.teaching import teach
 from offbeat_proto import Adaptation, Episode, ModelInfo, Recording, Status, Verdicts
 from offbeat_proto.errors import OffbeatError, OffbeatWarning
 
@@ -26,5 +27,6 @@ __all__ = [
     "errors",
     "export_onnx",
     "load",
+    "teach",
     "train",
 ]

@@ -54,6 +54,19 @@ class Calibration:
             raise BundleError("its calibration table is out of order")
         return cls(table, parameters.checked("usual", classes))
 
+    def with_class(self, scores: Array, shift: float, frames: int) -> "Calibration":
+        """With the held-out scores of one more class, which weighs as much as each of the others.
+
+        Theirs, which came from so many `frames`, are read back from the table and moved by `shift`.
+        """
+        frames = min(max(frames, 2), 10**6)
+        ranks = (np.arange(frames) + 1.5) / (frames + 1)
+        old = self.table[0, np.maximum(np.searchsorted(-self.table[1, :-1], -ranks, side="right") - 1, 0)]
+        new = np.quantile(scores, np.linspace(0, 1, max(2, frames // len(self.usual))))
+        return Calibration(
+            self.from_scores(np.append(old + shift, new)).table, np.append(self.usual + shift, np.median(scores))
+        )
+
     def parameters(self) -> Parameters:
         return Parameters(table=self.table, usual=self.usual)
 

@@ -24,7 +24,7 @@ class Model:
 
     def __init__(self, bundle: Bundle, registry: Registry, name: str = "the model") -> None:
         self.bundle = bundle
-        self._registry = registry
+        self.registry = registry
         self.pipeline = _assemble(bundle, registry)
         self.info = self.pipeline.info(name, bundle.digest, bundle.manifest.false_alarm_rate)
 
@@ -140,7 +140,7 @@ class Model:
 
     def copy(self) -> "Model":
         """The same model built anew from its bundle, sharing no plugin object with this one."""
-        return Model(self.bundle, self._registry, self.info.name)
+        return Model(self.bundle, self.registry, self.info.name)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the bundle atomically, creating its folder if need be."""

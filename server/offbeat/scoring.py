@@ -1,32 +1,42 @@
-"""Measures verdicts against the truth. The demo and the benchmarks share it."""
+"""Measures verdicts against the truth. `offbeat evaluate`, the demo and the benchmarks share it.
 
-from collections.abc import Iterable
+A result is a pair of verdicts and true labels, one for each sample, where "" is unscored. A label that is not among
+the verdicts' classes is unlearned. A scored sample with no verdict is wrong.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
+from offbeat.pipeline.front import runs
 from offbeat.plugin import Array
 from offbeat_proto import Verdicts
+
+Result: TypeAlias = tuple[Verdicts, Array]
 
 
 @dataclass(frozen=True)
 class Rates:
     """Shares from 0 to 1, or NaN where there was no sample to take one of.
 
+    accuracy: known-class samples whose likeliest class is the right one, flagged or not.
     learned: known-class samples given the right class and no flag.
     unlearned: samples of other classes that were flagged.
     false_alarms: known-class samples that were flagged.
     auroc: the chance that a sample of another class scores higher than a known-class one.
     """
 
+    accuracy: float
     learned: float
     unlearned: float
     false_alarms: float
     auroc: float
 
 
-def measure(results: Iterable[tuple[Verdicts, Array]]) -> Rates:
-    """Pools pairs of verdicts and true labels, where "" is unscored. A sample with no verdict is wrong."""
+def measure(results: Iterable[Result]) -> Rates:
+    """Pooled over all samples."""
     from sklearn.metrics import roc_auc_score
 
     columns = []
@@ -38,6 +48,7 @@ def measure(results: Iterable[tuple[Verdicts, Array]]) -> Rates:
     worst = np.where(known, 1e300, -1e300)
     both = known.any() and not known.all()
     return Rates(
+        accuracy=_share(right[known]),
         learned=_share((right & ~flagged)[known]),
         unlearned=_share(flagged[~known]),
         false_alarms=_share(flagged[known]),
@@ -45,8 +56,63 @@ def measure(results: Iterable[tuple[Verdicts, Array]]) -> Rates:
     )
 
 
-def count_episodes(flags: Array) -> int:
-    """Runs of flagged samples."""
+def without_margins(labels: Array, start: int, after: int, before: int = 0) -> Array:
+    """The truth, with the first samples unscored, and those around each change of label."""
+    truth = np.array(labels)
+    truth[:start] = ""
+    for change in np.flatnonzero(labels[1:] != labels[:-1]) + 1:
+        truth[max(change - before, 0) : change + after] = ""
+    return truth
+
+
+def confusion(results: Iterable[Result], classes: Sequence[str]) -> Array:
+    """Counts. Rows are the true classes, then unlearned; columns the classes, then flagged, then no verdict."""
+    size = len(classes)
+    counts = np.zeros((size + 1, size + 2), np.int64)
+    for verdicts, truth in results:
+        places = np.array([*map(classes.index, verdicts.classes), size + 1])
+        rows = np.full(len(truth), size)
+        for name, place in zip(verdicts.classes, places, strict=False):
+            rows[truth == name] = place
+        columns = np.where(verdicts.anomaly, size, places[verdicts.label])
+        counts += np.bincount((rows * (size + 2) + columns)[truth != ""], minlength=counts.size).reshape(counts.shape)
+    return counts
+
+
+def sensitivity_and_specificity(counts: Array) -> Array:
+    """(..., 2, classes + 1) from confusion matrices: each class against the rest, and last the unlearned."""
+    hits, own = np.diagonal(counts, axis1=-2, axis2=-1), counts.sum(axis=-1)
+    others, claimed = own.sum(axis=-1, keepdims=True) - own, counts.sum(axis=-2)[..., :-1]
+    silent = counts[..., -1].sum(axis=-1, keepdims=True) - counts[..., -1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.stack([hits / own, (others - (claimed - hits) - silent) / others], axis=-2)
+
+
+def flagged_at(results: Iterable[Result], rates: Array) -> tuple[Array, Array]:
+    """The shares of known-class and of unlearned samples that each false-alarm rate would flag."""
+    parts = [(verdicts.p_value[truth != ""], np.isin(truth[truth != ""], verdicts.classes)) for verdicts, truth in results]
+    p_values, known = map(np.concatenate, zip(*parts, strict=True))
+    with np.errstate(invalid="ignore"):
+        first, second = (np.searchsorted(np.sort(p_values[each]), rates, "right") / each.sum() for each in (known, ~known))
+    return first, second
+
+
+def false_episodes(verdicts: Verdicts, truth: Array, labels: Array) -> int:
+    """Those that begin on a scored known-class sample, and hold no sample whose label, scored or not, is unlearned."""
+    strange, count = (labels != "") & ~np.isin(labels, verdicts.classes), 0
+    for start, end in {each.start: each.end for each in verdicts.episodes}.items():
+        count += 0 <= start < len(truth) and truth[start] in verdicts.classes and not strange[start:end].any()
+    return int(count)
+
+
+def delays(verdicts: Verdicts, labels: Array) -> list[float]:
+    """For each run of unlearned samples, how many of them come before its first flag; infinity if it has none."""
+    strange, flags = (labels != "") & ~np.isin(labels, verdicts.classes), verdicts.anomaly
+    return [float(flags[start:stop].argmax()) if flags[start:stop].any() else np.inf for start, stop in runs(strange) if strange[start]]
+
+
+def count_runs(flags: Array) -> int:
+    """Runs of flagged samples, however short."""
     return int(np.count_nonzero(np.diff(flags.astype(np.int8), prepend=0) == 1))
 
 

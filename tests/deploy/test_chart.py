@@ -65,7 +65,9 @@ def test_it_lints_validates_strictly_and_is_restricted(values, tmp_path):
     report = subprocess.run(
         [tool("kubernetes-validate"), "--strict", tmp_path / "all.yaml"], capture_output=True, text=True, check=False
     )
-    assert (report.returncode, report.stdout.count("passed for resource")) == (0, len(standard)), report.stdout + report.stderr
+    assert (report.returncode, report.stdout.count("passed for resource")) == (0, len(standard)), (
+        report.stdout + report.stderr
+    )
     for pod in pods(objects):
         assert pod["securityContext"]["runAsNonRoot"] and pod["securityContext"]["runAsUser"] > 0
         assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}

@@ -3,6 +3,7 @@
 from offbeat.plugin import Classifier, hookimpl
 from offbeat_plugins.models.deep import CnnLstm, Dtcn, Imported
 from offbeat_plugins.models.ensemble import Ensemble
+from offbeat_plugins.models.environments import EnvironmentBayes
 from offbeat_plugins.models.log_linear import Llgmn, Rllgmn
 from offbeat_plugins.models.mixture import Mixture
 from offbeat_plugins.models.sequence import HierarchicalHsmm, Hmm, Hsmm, PhaseHmm
@@ -10,4 +11,17 @@ from offbeat_plugins.models.sequence import HierarchicalHsmm, Hmm, Hsmm, PhaseHm
 
 @hookimpl
 def offbeat_classifiers() -> list[type[Classifier]]:
-    return [Mixture, Hmm, Hsmm, HierarchicalHsmm, PhaseHmm, Llgmn, Rllgmn, Dtcn, CnnLstm, Imported, Ensemble]
+    return [
+        Mixture,
+        Hmm,
+        Hsmm,
+        HierarchicalHsmm,
+        PhaseHmm,
+        EnvironmentBayes,
+        Llgmn,
+        Rllgmn,
+        Dtcn,
+        CnnLstm,
+        Imported,
+        Ensemble,
+    ]

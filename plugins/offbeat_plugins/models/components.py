@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from offbeat.plugin import Array, BaseOptions, BundleError, Field, Parameters
-from offbeat_plugins.models.gaussians import contributions, log_normalisers
+from offbeat_plugins.models.gaussians import Shrinkage, contributions, log_normalisers
 
 
 class GaussianOptions(BaseOptions):
@@ -47,8 +47,18 @@ class Components:
         gaussian, complement = log_normalisers(self.precision_cholesky, widths)
         return self.for_kernels(np.log(weights) + gaussian, np.log(complement_weights) + complement, widths)
 
+    def shrinkage(self, options: GaussianOptions) -> Shrinkage:
+        """For a class that comes later: toward the mean of these covariances, which hold the ridge already."""
+        colourings = np.linalg.inv(self.precision_cholesky)
+        pooled = (colourings @ colourings.transpose(0, 2, 1)).mean(axis=0)
+        ridge = options.ridge / (1 + options.ridge) * np.trace(pooled) / len(pooled)
+        return Shrinkage(pooled - ridge * np.eye(len(pooled)), max(options.shrinkage, 1e-3), ridge)
+
+    def scaled(self, frames: Array) -> Array:
+        return (frames - self.centre) / self.scale
+
     def explain(self, frame: Array, groups: list[Array]) -> Array:
-        return contributions((frame - self.centre) / self.scale, self.means, self.precision_cholesky, groups)
+        return contributions(self.scaled(frame), self.means, self.precision_cholesky, groups)
 
     def draw(self, components: Array, random: np.random.Generator) -> Array:
         """A frame from each of these components."""

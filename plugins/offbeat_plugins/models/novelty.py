@@ -16,6 +16,10 @@ def fit_head(options: Mixture.Options, signal: Signal, data: TrainingData) -> Ma
     return {_PREFIX + name: array for name, array in Mixture(options, signal, data.classes).fit(data).items()}
 
 
+def teach_head(head: Mixture, data: TrainingData) -> Mapping[str, Array]:
+    return {_PREFIX + name: array for name, array in head.teach(data).items()}
+
+
 def load_head(options: Mixture.Options, signal: Signal, classes: tuple[str, ...], parameters: Parameters) -> Mixture:
     head = Mixture(options, signal, classes)
     head.parameters = Parameters(

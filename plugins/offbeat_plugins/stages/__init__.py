@@ -3,7 +3,7 @@
 from offbeat.plugin import Stage, hookimpl
 from offbeat_plugins.stages.emg import EmgNormalise
 from offbeat_plugins.stages.filters import Bandpass, Decimate, Envelope, Notch
-from offbeat_plugins.stages.pointwise import Log, Standardise
+from offbeat_plugins.stages.pointwise import CommonAverage, Log, Standardise
 from offbeat_plugins.stages.projections import Lda, Pca
 from offbeat_plugins.stages.resampling import Resample
 from offbeat_plugins.stages.selection import ForwardSelection, Rank
@@ -16,4 +16,4 @@ from offbeat_plugins.stages.windows import Hudgins, Window
 def offbeat_stages() -> list[type[Stage]]:
     over_time: list[type[Stage]] = [Bandpass, Notch, Envelope, Decimate, Resample, Difference]
     of_windows: list[type[Stage]] = [MovingMean, Window, Hudgins, Spectrogram, LogMel, BandPower]
-    return [*over_time, *of_windows, Log, Standardise, EmgNormalise, Pca, Lda, Rank, ForwardSelection]
+    return [*over_time, *of_windows, Log, Standardise, CommonAverage, EmgNormalise, Pca, Lda, Rank, ForwardSelection]

@@ -1,4 +1,4 @@
-"""Stages that transform each value by itself."""
+"""Stages that transform each sample by itself."""
 
 from collections.abc import Mapping
 
@@ -63,3 +63,12 @@ class Standardise(Stage):
         out = np.empty_like(frames)
         rescale(frames, self._centre, self._scale, out)
         return out
+
+
+class CommonAverage(Stage):
+    """Takes the mean of all channels off each, as a reference for EEG. A single channel passes as it is."""
+
+    name = "common-average"
+
+    def step(self, frames: Array, state: State) -> Array:
+        return frames - frames.mean(axis=1, keepdims=True, dtype=np.float64) * (self.signal.width > 1)

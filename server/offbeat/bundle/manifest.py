@@ -29,6 +29,8 @@ class Manifest(BaseOptions):
     false_alarm_rate: float = Field(gt=0, lt=1)
     calibration: HeldOut
     seed: int
+    taught_from: str | None = None
+    """The digest of the model to which the last class was added, if it was."""
     libraries: dict[str, str]
     files: dict[str, str] = Field(default_factory=dict)
     """The SHA-256 of every other member, so that the manifest's own digest covers them all."""

@@ -147,6 +147,11 @@ class Classifier(Step):
         """Consecutive frames drawn from a class; None if it is not generative."""
         return None
 
+    def rehearse(self, label: int, count: int, random: np.random.Generator) -> Scores | None:
+        """Its scores for a made-up stream of a class, which show what teaching it another has changed."""
+        frames = self.sample(label, count, random)
+        return None if frames is None else Scores(*self.step(frames.astype(np.float32), State(self.start())))
+
     def to_onnx(self) -> "ModelProto | None":
         """Its feedforward part, with the input `frames`, or None if it has none to export."""
         return None

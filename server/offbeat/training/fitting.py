@@ -1,6 +1,6 @@
 """Fits a plan's steps in turn, each on what the streaming code makes of the recordings before it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -44,15 +44,15 @@ def fit(
     front = ViewsFront(front.screen, views) if views else front
     for table in plan.stages:
         stage = assembly.new_stage(table, front.output, registry)
-        _learn(stage, TrainingData(partial(_segments, front, dataset, masks), dataset.classes, seed, report))
+        adopt(stage, stage.fit(TrainingData(partial(segments, front, dataset, masks), dataset.classes, seed, report)))
         front = Front(front.screen, [*front.stages, stage])
 
-    segments = _segments(front, dataset, masks)
-    present = np.setdiff1d(np.concatenate([each.labels for each in segments]), [UNLABELLED])
+    found = segments(front, dataset, masks)
+    present = np.setdiff1d(np.concatenate([each.labels for each in found]), [UNLABELLED])
     # The extra last entry is where UNLABELLED, being -1, looks itself up.
     renumbered = np.full(len(dataset.classes) + 1, UNLABELLED, np.int32)
     renumbered[present] = np.arange(len(present))
-    segments = [replace(each, labels=renumbered[each.labels]) for each in segments]
+    found = [replace(each, labels=renumbered[each.labels]) for each in found]
     classes = tuple(dataset.classes[label] for label in present)
     for view_front, member in front.members:
         if member.classes != classes or member.lag:
@@ -61,13 +61,14 @@ def fit(
                 f"the views do not fit together: {member.name} on {view_front.screen.signal.width} channels {fault}"
             )
     classifier = assembly.new_classifier(plan.classifier, front.output, classes, registry)
-    _learn(classifier, TrainingData(lambda: segments, classes, seed, report))
+    adopt(classifier, classifier.fit(TrainingData(lambda: found, classes, seed, report)))
     return front, classifier
 
 
-def _learn(step: Step, data: TrainingData) -> None:
+def adopt(step: Step, learned: Mapping[str, Array]) -> None:
+    """Checks what a step has learned, and makes it its parameters."""
     parameters = Parameters()
-    for name, value in step.fit(data).items():
+    for name, value in learned.items():
         array = parameters[name] = np.array(value, order="C")
         if array.dtype.kind not in "biuf" or not name.replace(".", "_").isidentifier():
             raise PluginError(f"{step.name} must learn numeric arrays with plain names, which {name!r} is not")
@@ -77,19 +78,19 @@ def _learn(step: Step, data: TrainingData) -> None:
     assembly.prepare(step, parameters)
 
 
-def _segments(front: Front, dataset: Dataset, masks: Sequence[Array] | None) -> list[Segment]:
-    segments = []
+def segments(front: Front, dataset: Dataset, masks: Sequence[Array] | None) -> list[Segment]:
+    found = []
     for number, example in enumerate(dataset.examples):
         mask = np.ones(len(example.samples), bool) if masks is None else masks[number]
         if not mask.any():
             continue
         for frames, at in stretches(front, example.samples):
-            segments += [
+            found += [
                 Segment(frames[start:stop], example.labels[at[start:stop]], example.group, example.environment)
                 for start, stop in runs(mask[at])
                 if mask[at[start]]
             ]
-    if not any((each.labels != UNLABELLED).any() for each in segments):
+    if not any((each.labels != UNLABELLED).any() for each in found):
         longest = max(len(each.samples) for each in dataset.examples) / dataset.signal.rate
         needed = (front.warmup + 1) / dataset.signal.rate
         raise NoFramesError(
@@ -99,4 +100,4 @@ def _segments(front: Front, dataset: Dataset, masks: Sequence[Array] | None) -> 
             else "no labelled sample is left to train on: all are bad signal (NaN, flat or clipped), "
             "idle, or too soon after the start or a change of label"
         )
-    return segments
+    return found

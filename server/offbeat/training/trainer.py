@@ -74,7 +74,7 @@ def train(
             detail = begin(f"calibrating on held-out {folds.method}", fold + 1, folds.count + 1)
             with contextlib.suppress(NoFramesError):
                 refitted = fit(plan, dataset, registry, seed, detail, folds.trained_on(fold))
-                results += _score_held_out(Pipeline(*refitted, UNCALIBRATED), dataset, folds.held_out(fold))
+                results += score_held_out(Pipeline(*refitted, UNCALIBRATED), dataset, folds.held_out(fold))
     report("trained", folds.count + 1, folds.count + 1)
 
     scores = np.concatenate([np.empty(0), *(scores for scores, _, _ in results)])
@@ -129,7 +129,7 @@ def resolve(recipe: str | os.PathLike[str] | Recipe, model: str | None, registry
         raise RecipeError(str(error)) from None
 
 
-def _score_held_out(pipeline: Pipeline, dataset: Dataset, masks: list[Array]) -> list[tuple[Array, Array, Array]]:
+def score_held_out(pipeline: Pipeline, dataset: Dataset, masks: list[Array]) -> list[tuple[Array, Array, Array]]:
     """For each recording in a fold: a score for each held-out frame, its true class, and whether that was found."""
     front, classifier = pipeline.front, pipeline.classifier
     info = pipeline.info("the model", "", 0.5)

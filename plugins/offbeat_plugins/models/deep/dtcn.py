@@ -1,12 +1,16 @@
 """`dtcn`: the deep temporal convolution network of Koh (2019), chapter 3."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 
-from offbeat.plugin import Array, Field, Signal, State, TrainingData
+from offbeat.plugin import Array, Field, Scores, Signal, State, TrainingData
+from offbeat_plugins.models import novelty
+from offbeat_plugins.models.deep import elm
 from offbeat_plugins.models.deep.runtime import open_session
 from offbeat_plugins.models.deep.trained import NetworkOptions, Trained
+from offbeat_plugins.models.gaussians import softmax
 
 if TYPE_CHECKING:
     from offbeat_plugins.models.graphs import Graph
@@ -23,7 +27,7 @@ class DtcnOptions(NetworkOptions):
     pretraining: int = Field(3, ge=0, description="epochs for each layer as an RBM, if it is sigmoid; 0 for none")
     batch: int = Field(8, ge=1, description="consecutive outputs in each ordered mini-batch")
     head: Literal["softmax", "elm"] = Field("softmax", description='"elm" is an extreme learning machine')
-    elm_units: int = Field(200, ge=1, le=10_000, description="its random hidden units")
+    elm_units: int = Field(200, ge=1, le=2000, description="its random hidden units")
 
 
 class Dtcn(Trained):
@@ -46,6 +50,22 @@ class Dtcn(Trained):
         from offbeat_plugins.models.deep.dtcn_training import train
 
         return train(self, data, centre, scale)
+
+    def teach(self, data: TrainingData) -> Mapping[str, Array] | None:
+        if self.options.head != "elm":
+            return None
+        self.check_lengths(data, len(self.classes))
+        seen = self.embedded(data)
+        output = elm.add_class(self.parameters, seen.labelled()[0][:, : self.embedding])
+        return {**self.parameters, **output, **novelty.teach_head(self.head, seen)}
+
+    def rehearse(self, label: int, count: int, random: np.random.Generator) -> Scores | None:
+        """The novelty head can draw embeddings, where nothing can draw frames."""
+        if self.options.head != "elm":
+            return None
+        features = self.head.sample(label, count, random).astype(np.float32)
+        logits = self.parameters["output.weight"] @ elm.hidden(self.parameters, features[:, : self.embedding]).T
+        return Scores(softmax(logits)[0].T, self.head.step(features, State({}))[1])
 
     def recent(self) -> dict[str, Array]:
         steps, layers = self.options.time_steps, self.options.layers

@@ -5,10 +5,10 @@ import torch
 from torch import nn
 
 from offbeat.plugin import Array, TrainingData
+from offbeat_plugins.models.deep import elm
 from offbeat_plugins.models.deep.descent import Descent, arrays, seeded
 from offbeat_plugins.models.deep.dtcn import Dtcn
 from offbeat_plugins.models.deep.examples import Examples
-from offbeat_plugins.models.gaussians import softmax
 
 
 class Network(nn.Module):
@@ -70,25 +70,8 @@ def pretrain(network: Network, descent: Descent, layer: int, epochs: int) -> Non
 
 @torch.no_grad()
 def _extreme_learning_machine(network: Network, descent: Descent) -> dict[str, Array]:
-    """Random sigmoid units, and ridge regression from them to the labels (2.2.3).
-
-    Its outputs are then scaled to be the logits that fit the labels best.
-    """
-    from scipy.optimize import minimize_scalar
-
     batches = descent.batches(np.ones_like(descent.held), shuffle=False)
     embedding = torch.cat([network.below(descent.windows(each), len(network.layers)) for each in batches]).flatten(0, 1)
     labels = descent.targets.flatten().numpy()
     points, labels = embedding.numpy().astype(np.float64)[labels >= 0], labels[labels >= 0]
-    units, classes = network.options.elm_units, network.output.out_features
-    weight = descent.random.normal(size=(units, points.shape[1])) / np.sqrt(points.var(axis=0).sum() + 1e-6)
-    bias = descent.random.normal(size=units) - weight @ points.mean(axis=0)
-    hidden = (1 + np.tanh((points @ weight.T + bias) / 2)) / 2
-    shares = 1 / (classes * np.bincount(labels)[labels])
-    solved = np.linalg.solve(
-        (hidden.T * shares) @ hidden + 1e-3 * np.eye(units), (hidden.T * shares) @ np.eye(classes)[labels]
-    )
-    outputs = (hidden @ solved).T
-    right = outputs[labels, np.arange(len(labels))]
-    gain = minimize_scalar(lambda gain: shares @ (softmax(gain * outputs)[1] - gain * right), bounds=(1, 20)).x
-    return {"elm.weight": weight, "elm.bias": bias, "output.weight": gain * solved.T, "output.bias": np.zeros(classes)}
+    return elm.fit(points, labels, network.options.elm_units, descent.random)

@@ -68,24 +68,28 @@ class Windowed(Classifier):
         return self.window + (self.depth - 1) * self.slide
 
     def fit(self, data: TrainingData) -> Mapping[str, Array]:
-        self._check_lengths(data)
+        self.check_lengths(data, 0)
         learned = self.learn(data)
         self.parameters = Parameters(learned)
         self.open()
+        return {**learned, **novelty.fit_head(self.options.novelty, self._head_signal(), self.embedded(data))}
+
+    def embedded(self, data: TrainingData) -> TrainingData:
+        """With the head's input in place of the frames."""
         segments = []
         for each in data.segments:
             ends = np.arange(self.window - 1, len(each.frames), self.slide)
             if len(ends) >= self.depth:
                 features = self._run(each.frames, ends - (self.window - 1), State(self.recent()))[1]
                 segments.append(Segment(features[self.depth - 1 :], each.labels[ends[self.depth - 1 :]], each.group))
-        seen = TrainingData(lambda: segments, self.classes, data.seed)
-        return {**learned, **novelty.fit_head(self.options.novelty, self._head_signal(), seen)}
+        return TrainingData(lambda: segments, data.classes, data.seed)
 
-    def _check_lengths(self, data: TrainingData) -> None:
+    def check_lengths(self, data: TrainingData, first: int) -> None:
+        """Every class from the `first` on must fill the receptive field somewhere."""
         covered = {
             int(label) for each in data.segments for label in np.unique(each.labels[self.reach - 1 :: self.slide])
         }
-        for label, name in enumerate(self.classes):
+        for label, name in enumerate(data.classes[first:], first):
             if label not in covered - {UNLABELLED}:
                 longest = max(len(each.frames) for each in data.segments if label in each.labels)
                 raise TrainingError(

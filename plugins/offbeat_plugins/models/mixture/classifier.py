@@ -56,8 +56,22 @@ class Mixture(Classifier):
         options = self.options
         shrinkage = Shrinkage.toward_pooled(by_class, options.shrinkage, options.ridge)
         mixtures = [fit_mixture(frames, options.components, shrinkage, seed) for frames in by_class]
-        most = max(len(weights) for weights, _, _ in mixtures)
-        parts = []
+        return self._densities(mixtures, max(len(weights) for weights, _, _ in mixtures))
+
+    def teach(self, data: TrainingData) -> Mapping[str, Array]:
+        """The new class is as likely as the mean of the others."""
+        old, frames = self.network.densities(), np.random.default_rng(data.seed).permutation(data.labelled()[0])
+        each, shrinkage = len(old.means) // len(self.classes), self.components.shrinkage(self.options)
+        new = self._densities(
+            [fit_mixture(self.components.scaled(frames[:_MOST_FRAMES]), each, shrinkage, data.seed)], each
+        )
+        shares = new.weights / new.weights.sum() / len(self.classes)
+        new = new._replace(weights=shares * old.weights.sum(), complement_weights=shares * old.complement_weights.sum())
+        joined = Densities(*map(np.concatenate, zip(old, new, strict=True)))
+        return {**self.parameters, **Network.from_densities(joined)._asdict()}
+
+    def _densities(self, mixtures: list[tuple[Array, Array, Array]], most: int) -> Densities:
+        options, parts = self.options, []
         for weights, means, factors in mixtures:
             # A class with fewer components repeats some, sharing their weight, which leaves its density as it is.
             picks = np.arange(most) % len(weights)

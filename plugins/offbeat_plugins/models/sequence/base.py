@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -87,6 +88,41 @@ class SequenceModel(Classifier):
             for each in data.segments
         ]
         return {**learned, "usual_evidence": np.median(np.concatenate([*evidence, [0.0]]))}
+
+    def teach(self, data: TrainingData) -> Mapping[str, Array] | None:
+        """Trains a model of the new class alone, and sets its states beside these."""
+        alone = [replace(each, labels=np.minimum(each.labels, 0)) for each in data.segments]
+        twin = type(self)(self.options_to_teach(), self.signal, data.classes[-1:])
+        new, _, chains = twin.learn(TrainingData(lambda: alone, twin.classes, data.seed), self.components.scaled)
+        shrinkage, width = self.components.shrinkage(self.options), self.signal.width
+        covariances = list(map(shrinkage.apply, new.covariances.reshape(-1, width, width), new.counts.ravel()))
+        # From here on the covariances' place holds their factors, which padding treats alike.
+        new = new._replace(covariances=precision_cholesky(np.array(covariances)).reshape(new.covariances.shape))
+        shape, components = self._mixing.shape, self.components
+        old = Mixtures(
+            self._mixing,
+            components.means.reshape(*shape, width),
+            components.precision_cholesky.reshape(*shape, width, width),
+            np.ones(shape),
+        )
+        parts = [old.take(states, shape[1]) for states in np.split(np.arange(self.states), len(self.classes))]
+        size = max(self.states // len(self.classes), len(new.weights))
+        weights, means, factors, _ = padded_mixtures([*parts, new], size)
+        return {
+            **self.parameters,
+            **self.join_chains(chains, size),
+            "weights": weights,
+            "means": means.reshape(-1, width),
+            "precision_cholesky": factors.reshape(-1, width, width),
+        }
+
+    def options_to_teach(self) -> SequenceOptions:
+        return self.options
+
+    def join_chains(self, new: dict[str, Array], size: int) -> dict[str, Array]:
+        """For a model with a chain for each class: its arrays and those of one more class, with `size` states each."""
+        pad: dict[str, Callable[[list[Array], int], Array]] = {"transitions": padded_transitions}
+        return {name: pad.get(name, padded)([*self.parameters[name], *each], size) for name, each in new.items()}
 
     def prepare(self) -> None:
         self._mixing = self.probabilities("weights", None, None)

@@ -44,6 +44,9 @@ class HierarchicalHsmm(Hsmm):
         mixtures, mean_dwell, first_layer = super().learn(data, scaled)
         return mixtures, mean_dwell, first_layer | _second_layer([path for path in paths if len(path[0])], is_step)
 
+    def teach(self, data: TrainingData) -> None:
+        """Episodes do not show where in the procedure a new step belongs."""
+
     def prepare_chains(self) -> None:
         super().prepare_chains()
         classes, confusion = len(self.classes), self.options.confusion

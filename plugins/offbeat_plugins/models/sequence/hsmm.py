@@ -66,6 +66,14 @@ class Hsmm(base.SequenceModel):
         mean_dwell = dwell.mean(tables)[longest > 0].mean() if longest.any() else 0
         return base.padded_mixtures([chain.mixtures for chain in chains], size), float(mean_dwell), parameters
 
+    def options_to_teach(self) -> HsmmOptions:
+        return self.options.model_copy(update={"max_dwell": self._dwell.shape[2] / self.signal.rate})
+
+    def join_chains(self, new: dict[str, Array], size: int) -> dict[str, Array]:
+        joined = super().join_chains(new, size)
+        joined["dwell"][~joined["dwell"].any(axis=2)] = 1 / self._dwell.shape[2]
+        return joined
+
     def _cells(self, runs: list[list[tuple[Array, Array]]]) -> int:
         if self.options.max_dwell:
             return min(max(2, self.signal.rows(self.options.max_dwell)), dwell.MOST_CELLS)

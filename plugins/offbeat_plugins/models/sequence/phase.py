@@ -12,6 +12,7 @@ from offbeat_plugins.models.sequence import base, dwell, em
 from offbeat_plugins.models.sequence.mixtures import Mixtures, Prior, choose_mixture, normalised
 
 _MOST_FRAMES = 20_000
+_STRAY = 1e-3
 
 
 class PhaseHmm(base.SequenceModel):
@@ -55,6 +56,13 @@ class PhaseHmm(base.SequenceModel):
         phases = np.arange(size) // options.states
         changes = moves[phases[:, None] != phases].sum()
         return mixtures, moves.sum() / changes if changes else 0, {"initial": initial, "transitions": chain.transitions}
+
+    def join_chains(self, new: dict[str, Array], size: int) -> dict[str, Array]:
+        """Episodes do not show where in the cycle a new phase belongs, so it can follow and precede any."""
+        initial = normalised(np.append(self.initial, new["initial"] / len(self.classes)))
+        transitions = np.tile(_STRAY * initial, (len(initial), 1))
+        transitions[:-size, :-size], transitions[-size:, -size:] = self.transitions, new["transitions"]
+        return {"initial": initial, "transitions": normalised(transitions)}
 
     def prepare_chains(self) -> None:
         self.initial = self.probabilities("initial", self.states)

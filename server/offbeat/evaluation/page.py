@@ -1,0 +1,135 @@
+"""The HTML report. Every name that a user gave passes through `escape`, and the page may load and run nothing."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from offbeat.evaluation import charts
+from offbeat.evaluation.summary import Trial, headlines, percent
+
+_MOST_TIMELINES = 6
+_HEAD = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>Offbeat evaluation</title><style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 960px; margin: 2em auto;
+  padding: 0 1em; overflow-wrap: break-word }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd } h3 { margin-bottom: .3em; font-size: 1em }
+.wide { overflow-x: auto } table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums }
+th, td { padding: .2em .7em; text-align: right; border-bottom: 1px solid #eee; max-width: 14em }
+th:first-child { text-align: left } tbody th { font-weight: normal } small, .note { color: #555 }
+.pair { display: flex; flex-wrap: wrap; gap: 1em } .pair > div { flex: 1 1 340px; max-width: 470px }
+.key { margin-right: 1.2em; display: inline-block }
+.key b { display: inline-block; width: .8em; height: .8em; margin-right: .35em }
+.warning { background: #fff4d6; padding: .4em .8em }
+svg { width: 100%; display: block; break-inside: avoid } text { font-size: 12px; fill: #444 }
+.grid { stroke: #e4e4e4 } .signal { fill: #666; stroke: #666; stroke-width: .6 } rect { shape-rendering: crispEdges }
+.line { fill: none; stroke-width: 2 } .equal { fill: none; stroke: #999; stroke-dasharray: 4 }
+</style></head><body><h1>Offbeat evaluation</h1>"""
+_UNLEARNED = "<i>unlearned</i>"
+
+
+def render(summary: dict[str, Any], trials: Mapping[str, list[Trial]]) -> str:
+    parts = [_HEAD, f"<p>{escape(describe(summary))}</p>"]
+    parts += [f'<p class="warning">{escape(each)}</p>' for each in summary["warnings"]]
+    parts += [_table([[escape(cell) for cell in row] for row in headlines(summary)]), _curves(summary["models"])]
+    parts += ["<h2>Classes</h2>", _note(_ABOUT_CLASSES.format(summary["split"]))]
+    for name, figures in summary["models"].items():
+        parts += [f"<h3>{escape(name)}</h3>", _confusion(figures["confusion"], summary["classes"]), _by_class(figures)]
+    return "\n".join([*parts, _timelines(trials, [*summary["classes"], *summary["unlearned"]]), "</body></html>\n"])
+
+
+def describe(summary: dict[str, Any]) -> str:
+    unscored, left_out = summary["unscored_seconds"], list(map(repr, summary["unlearned"]))
+    left_out += ["each class in turn"] * summary["leave_one_class_out"]
+    return (
+        f"Recipe {summary['recipe']}, on {summary['seconds'] / 60:.1f} minutes in {summary['recordings']} recording(s) "
+        f"of {summary['groups']} group(s), with {summary['split']} held out in {summary['folds']} folds. "
+        f"Unlearned: {', '.join(left_out) or 'nothing, so detection is not measured'}. "
+        f"Not scored: the first {unscored['at_start']:.3g} s of each held-out stretch, "
+        f"and {unscored['after_change']:.3g} s after each change of label."
+    )
+
+
+_ABOUT_CLASSES = (
+    "Each row of a matrix is a true class, and shows where its samples went. Sensitivity is the share of a class that got "
+    "its label and no flag; specificity, the share of all others that got another verdict. In brackets are 95% "
+    "intervals across {}, which are too narrow if those are few."
+)
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>'
+
+
+def _key(entries: Iterable[tuple[str, str]]) -> str:
+    keys = (f'<span class="key"><b style="background:{colour}"></b>{escape(name)}</span>' for name, colour in entries)
+    return f"<p>{''.join(keys)}</p>"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    """Its cells are markup already. One that begins with a tag `td` is taken whole."""
+    header = "".join(f'<th scope="col">{cell}</th>' for cell in rows[0])
+    body = "".join(
+        f'<tr><th scope="row">{first}</th>{"".join(each if each.startswith("<td") else f"<td>{each}</td>" for each in cells)}</tr>'
+        for first, *cells in rows[1:]
+    )
+    return f'<div class="wide"><table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table></div>'
+
+
+def _curves(models: dict[str, Any]) -> str:
+    curves = [{name: np.array(values, float) for name, values in each["curve"].items()} for each in models.values()]
+    panels = {"The rate asked, and the rate obtained": ("asked", "false_alarms", "false alarms asked", "false alarms obtained")}
+    panels["Detection against false alarms"] = "false_alarms", "unlearned", "false alarms obtained", "unlearned flagged"
+    figures = [
+        f"<div><h3>{title}</h3>{charts.curves([(each[x], each[y]) for each in curves], *titles, y == 'false_alarms')}</div>"
+        for title, (x, y, *titles) in panels.items()
+        if np.isfinite(curves[0][x] + curves[0][y]).all()
+    ]
+    key = _key((name, charts.colour(at)) for at, name in enumerate(models))
+    return f'<h2>Flags</h2>{key}<div class="pair">{"".join(figures)}</div>'
+
+
+def _confusion(counts: list[list[int]], classes: list[str]) -> str:
+    names = list(map(escape, classes))
+    rows = [["true class", *names, "<i>flagged</i>", "<i>no verdict</i>"]]
+    for at, (name, row) in enumerate(zip([*names, _UNLEARNED], counts, strict=True)):
+        if total := sum(row):
+            tints = [f"rgba({'0,114,178' if place == at else '215,25,28'},{0.55 * np.sqrt(count / total):.2f})" for place, count in enumerate(row)]
+            cells = [f'<td style="background:{tint}" title="{count} samples">{percent(count / total) if count else ""}</td>' for tint, count in zip(tints, row, strict=True)]
+            rows.append([name, *cells])
+    return _table(rows)
+
+
+def _by_class(figures: dict[str, Any]) -> str:
+    rows = [["class", "sensitivity", "specificity"]]
+    for each in figures["by_class"]:
+        if each["sensitivity"]["value"] is not None:
+            cells = [
+                "-" if share["value"] is None else f"{percent(share['value'])} <small>({percent(share['low'])} to {percent(share['high'])})</small>"
+                for share in (each["sensitivity"], each["specificity"])
+            ]
+            rows.append([_UNLEARNED if each["class"] is None else escape(each["class"]), *cells])
+    return _table(rows)
+
+
+def _timelines(trials: Mapping[str, list[Trial]], labels: list[str]) -> str:
+    """Half are drawn evenly from those that hold something unlearned, if any does, and the rest from the others."""
+    first = next(iter(trials.values()))
+    strange = [sorted(set(np.unique(each.labels).tolist()) - {"", *each.verdicts.classes}) for each in first]
+    chosen: list[int] = []
+    for kind, most in ((False, _MOST_TIMELINES // 2 if any(strange) else _MOST_TIMELINES), (True, _MOST_TIMELINES)):
+        places = [at for at, names in enumerate(strange) if bool(names) == kind]
+        chosen += [places[at] for at in np.linspace(0, len(places) - 1, min(most - len(chosen), len(places))).astype(int)]
+    parts = [
+        "<h2>Over time</h2>",
+        _note(f"{len(chosen)} of the {len(first)} held-out stretches. Under each model's likeliest class, red marks its flags."),
+        _key([*((name, charts.colour(at)) for at, name in enumerate(labels)), ("flagged", charts.FLAG), ("none", charts.NOTHING)]),
+    ]
+    for at in sorted(chosen):
+        title = ", ".join(dict.fromkeys([str(first[at].recording.group), first[at].unit]))
+        title += f"; never taught: {', '.join(strange[at])}" * bool(strange[at])
+        parts += [f"<h3>{escape(title)}</h3>", charts.timeline({name: each[at] for name, each in trials.items()}, labels)]
+    return "\n".join(parts)
