@@ -1,6 +1,6 @@
 """From files to recordings for training, and to samples for a model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 
@@ -79,6 +79,13 @@ def read_samples(path: Path | str, model: ModelInfo, options: ReadOptions | None
         if len(found.channels) < len(model.channels):
             raise
         raise InputError(f"{error}; pick the columns with --channels or --ignore-column") from None
+
+
+def stream_samples(path: Path | str, model: ModelInfo, options: ReadOptions | None = None) -> Iterator[Array]:
+    """The same samples as `read_samples`, as float32 blocks (n, channels)."""
+    samples = read_samples(path, model, options)
+    for at in range(0, len(samples), 8192):
+        yield samples[at : at + 8192]
 
 
 def _read_table(path: Path, options: ReadOptions) -> Table:
