@@ -1,5 +1,6 @@
 """Numbers and labels as people and spreadsheets write them."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -21,6 +22,7 @@ _NUMBER = {
     )
     for decimal, grouping in (".,", ",.")
 }
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]*)?")
 _GROUPING = {decimal: re.compile(rf"[{grouping} '\u2019\u00a0\u202f]") for decimal, grouping in (".,", ",.")}
 
 
@@ -42,11 +44,14 @@ def parse(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    return parse(cell, ".") is not None or parse(cell, ",") is not None
+    return _PLAIN.fullmatch(cell) is not None or parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
 def to_numbers(column: Array, decimal: str) -> Array:
     """Converts in bulk where the cells are plain, and one by one otherwise."""
+    if decimal == ".":
+        with contextlib.suppress(ValueError):
+            return column.astype(np.float64)
     if not (np.strings.find(column, "," if decimal == "." else ".") >= 0).any():
         try:
             plain = column if decimal == "." else np.strings.replace(column, ",", ".")

@@ -1,20 +1,142 @@
 """What a caller can say about a file that the file does not."""
 
-from dataclasses import dataclass
-from typing import Literal
+import os
+import re
+from dataclasses import dataclass, fields
+from typing import Literal, TypeAlias, get_args
+
+from offbeat_proto.errors import InputError, suggest
+
+Name: TypeAlias = Literal["file", "folder"]
+Origin: TypeAlias = Literal["file", "folder", "annotations", "rhythms"]
+Gaps: TypeAlias = Literal["fill", "close"]
+TimeUnit: TypeAlias = Literal["s", "ms", "us", "ns"]
+IntervalUnit: TypeAlias = Literal["s", "ms", "samples"]
+
+TAGS = ("label", "group", "environment")
+"""What can be known of a sample besides its values. Each has the options *_column, *_from and *_pattern."""
+
+NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+_NUMBER_TYPES = ("int8", "uint8", "int16", "uint16", "int24", "int32", "uint32", "int64", "float32", "float64")
+_CHOICES = {
+    "label_from": get_args(Origin),
+    "group_from": get_args(Origin),
+    "environment_from": get_args(Name),
+    "decimal": (".", ","),
+    "gaps": get_args(Gaps),
+    "time_unit": get_args(TimeUnit),
+    "interval_unit": get_args(IntervalUnit),
+}
+_NEEDS = {
+    "interval_columns": "intervals",
+    "interval_unit": "intervals",
+    "interval_key": "intervals",
+    "raw_type": "raw_channels",
+    "raw_channels": "raw_type",
+    "raw_offset": "raw_type",
+}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is the command-line option of that name. A column is a name, or a number from 1."""
+    """Each field is the command-line option of that name. A column is a name, or a number from 1.
+
+    Values may come straight from TOML: a list serves for a tuple, and a whole number for a column.
+    """
 
     rate: float | None = None
     label_column: str | None = None
-    label_from: Literal["file", "folder"] | None = None
+    label_from: Origin | None = None
     group_column: str | None = None
-    group_from: Literal["file", "folder"] | None = None
+    group_from: Origin | None = None
     channels: tuple[str, ...] = ()
     ignore_columns: tuple[str, ...] = ()
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    label_pattern: str | None = None
+    group_pattern: str | None = None
+    environment_column: str | None = None
+    environment_from: Name | None = None
+    environment_pattern: str | None = None
+    relabel: tuple[str, ...] = ()
+    intervals: str | None = None
+    interval_columns: tuple[str, ...] = ()
+    interval_unit: IntervalUnit | None = None
+    interval_key: str | None = None
+    event_seconds: float | None = None
+    time_column: str | None = None
+    time_unit: TimeUnit | None = None
+    gaps: Gaps | None = None
+    sheet: str | None = None
+    variable: str | None = None
+    raw_type: str | None = None
+    raw_channels: int | None = None
+    raw_offset: int | None = None
+    include: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.default == ():
+                object.__setattr__(self, field.name, _as_list(field.name, value))
+            elif value is not None:
+                object.__setattr__(self, field.name, _as_value(field.name, value))
+        for name, needed in _NEEDS.items():
+            if getattr(self, name) and not getattr(self, needed):
+                raise InputError(f"{flag_of(name)} needs {flag_of(needed)} as well")
+        for tag in TAGS:
+            column, origin, pattern = self.source_of(tag)
+            if column and (origin or pattern):
+                raise InputError(f"give --{tag}-column or --{tag}-{'from' if origin else 'pattern'}, not both")
+        if faulty := [each for each in self.relabel if "=" not in each]:
+            raise InputError(f"--relabel takes OLD=NEW, not {faulty[0]!r}")
+
+    def source_of(self, tag: str) -> tuple[str | None, str | None, str | None]:
+        """The column, origin and pattern given for one of `TAGS`."""
+        return getattr(self, f"{tag}_column"), getattr(self, f"{tag}_from"), getattr(self, f"{tag}_pattern")
+
+
+def flag_of(name: str) -> str:
+    """A field's option on the command line."""
+    return "--ignore-column" if name == "ignore_columns" else "--" + name.replace("_", "-")
+
+
+def _as_list(name: str, value: object) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    if isinstance(value, str) and name in ("channels", "interval_columns"):
+        value = [each.strip() for each in value.split(",")] if value else []
+    return tuple(_as_text(name, each) for each in (value if isinstance(value, list | tuple) else [value]))
+
+
+def _as_text(name: str, value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | os.PathLike):
+        raise InputError(f"{flag_of(name)} takes text, not {value!r}")
+    return str(value)
+
+
+def _as_value(name: str, value: object) -> object:
+    if name in ("rate", "event_seconds"):
+        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < float("inf"):
+            raise InputError(f"{flag_of(name)} must be a positive number, not {value!r}")
+        return float(value)
+    if name in ("raw_channels", "raw_offset"):
+        least = int(name == "raw_channels")
+        if isinstance(value, bool) or not isinstance(value, int) or value < least:
+            raise InputError(f"{flag_of(name)} takes a whole number from {least}, not {value!r}")
+        return value
+    text = _as_text(name, value)
+    if name in _CHOICES and text not in _CHOICES[name]:
+        raise InputError(f"{flag_of(name)} takes {' or '.join(_CHOICES[name])} and not {text!r}")
+    if name == "delimiter" and (len(NAMED_DELIMITERS.get(text, text)) != 1 or text in '"\r\n'):
+        raise InputError(f"--delimiter takes one character, tab or space, not {text!r}")
+    if name == "raw_type" and re.sub("[bl]e$", "", text) not in _NUMBER_TYPES:
+        raise InputError(f"--raw-type cannot be {text!r}; {suggest(text, _NUMBER_TYPES)} (add be for big-endian)")
+    if name.endswith(("_pattern", "_key")):
+        try:
+            re.compile(text)
+        except re.error as error:
+            raise InputError(f"{flag_of(name)} takes a regular expression, and {text!r} is none: {error}") from None
+    return text

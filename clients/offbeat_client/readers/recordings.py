@@ -1,115 +1,84 @@
 """From files to recordings for training, and to samples for a model."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from offbeat_client.readers import roles, times
-from offbeat_client.readers.delimited import read_delimited
-from offbeat_client.readers.numpy_files import read_numpy
+from offbeat_client.readers import tags
 from offbeat_client.readers.options import ReadOptions
-from offbeat_client.readers.table import Table
+from offbeat_client.readers.source import Source, carried
+from offbeat_client.readers.spans import Timeline
 from offbeat_proto import ModelInfo, Recording
 from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError
-from offbeat_proto.info import same_rate
 
-_NUMPY = (".npy", ".npz")
-_SUFFIXES = (".csv", ".tsv", ".txt", *_NUMPY)
+_MOST_FILL = 5_000_000
 
 
-def find_files(paths: Iterable[Path]) -> list[Path]:
-    """The files given, and the data files anywhere below the folders given, hidden ones aside; each once."""
-    found: dict[Path, Path] = {}
-    for path in paths:
-        files = [path]
-        if path.is_dir():
-            files = [
-                file
-                for file in sorted(path.rglob("*"))
-                if file.suffix.lower() in _SUFFIXES
-                and file.is_file()
-                and not any(part.startswith((".", "~$")) for part in file.relative_to(path).parts)
-            ]
-            if not files:
-                raise InputError(f"{path} holds no {', '.join(_SUFFIXES)} file")
-        found |= {file.absolute(): file for file in files}
-    return list(found.values())
+def read_recordings(
+    path: Path | str, options: ReadOptions | None = None, model: ModelInfo | None = None
+) -> list[Recording]:
+    """One recording, or one for each run of a group or an environment.
 
-
-def read_recordings(path: Path | str, options: ReadOptions | None = None) -> list[Recording]:
-    """One recording, or one for each run of a group column."""
+    With a `model`, they have its channels in its order, and a file that states no rate is taken to be at the model's.
+    """
     path, options = Path(path), options or ReadOptions()
-    table = _read_table(path, options)
-    found = roles.assign(table, options)
-    rate = _rate(table, found, options)
-    if rate is None:
-        raise InputError(f"{path} does not say at what rate it was sampled; add --rate HZ")
-    if found.left_out:
-        table.remark(f"not read as channels: {', '.join(map(table.title, found.left_out))}")
-    whole = _recording(table, found, rate)
-    origin = {"file": path.stem, "folder": path.absolute().parent.name, None: None}
-    labels = None if found.label is None else table.labels(found.label)
-    groups = None if found.group is None else table.labels(found.group)
-    changes = [] if groups is None else (np.flatnonzero(groups[1:] != groups[:-1]) + 1).tolist()
-    return [
-        Recording(
-            whole.samples[start:stop],
-            rate,
-            origin[options.label_from] if labels is None else labels[start:stop],
-            origin[options.group_from] if groups is None else groups[start],
-            whole.channels,
+    source = Source(path, options, model)
+    blocks = list(source.blocks(tagged=True))
+    samples = np.concatenate([block.samples for block in blocks])
+    missing = np.concatenate([block.missing for block in blocks])
+    seconds = np.cumsum(np.concatenate([block.steps for block in blocks]))
+    columns = {tag: np.concatenate([block.tags[tag] for block in blocks]) for tag in blocks[0].tags}
+    del blocks
+    if missing.sum() > max(_MOST_FILL, len(samples)):
+        raise InputError(f"{path} has gaps far longer than its signal; split it there, or add --gaps close")
+    timeline = Timeline(path, source.rate, np.maximum.accumulate(seconds - seconds[0]), source.start)
+    found = tags.gather(timeline, columns, options)
+    labels = found.get("label")
+    groups, environments = (_for_each_row(found.get(tag, ""), len(samples)) for tag in ("group", "environment"))
+    changes = np.flatnonzero((groups[1:] != groups[:-1]) | (environments[1:] != environments[:-1])) + 1
+    recordings = []
+    for start, stop in pairwise([0, *changes.tolist(), len(samples)]):
+        gaps = np.append(0, missing[start + 1 : stop])
+        recordings.append(
+            Recording(
+                _spread(samples[start:stop], gaps, np.nan),
+                source.rate,
+                _spread(labels[start:stop], gaps, "") if isinstance(labels, np.ndarray) else labels,
+                groups[start] or None,
+                source.channels,
+                environments[start] or None,
+            )
         )
-        for start, stop in pairwise([0, *changes, len(whole)])
-    ]
-
-
-def read_samples(path: Path | str, model: ModelInfo, options: ReadOptions | None = None) -> Array:
-    """A file's samples in the model's channel order. Its rate is checked, if the file or the caller gives one."""
-    path, options = Path(path), options or ReadOptions()
-    table = _read_table(path, options)
-    found = roles.assign(table, options, model.channels)
-    recording = _recording(table, found, _rate(table, found, options) or model.rate)
-    model.check_rate(recording.rate, str(path))
-    try:
-        return model.arrange(recording.samples if options.channels else recording, str(path))
-    except InputError as error:
-        if len(found.channels) < len(model.channels):
-            raise
-        raise InputError(f"{error}; pick the columns with --channels or --ignore-column") from None
+    return recordings
 
 
 def stream_samples(path: Path | str, model: ModelInfo, options: ReadOptions | None = None) -> Iterator[Array]:
-    """The same samples as `read_samples`, as float32 blocks (n, channels)."""
-    samples = read_samples(path, model, options)
-    for at in range(0, len(samples), 8192):
-        yield samples[at : at + 8192]
+    """A file's samples as float32 blocks (n, channels) in the model's channel order, with its gaps as NaN.
+
+    The file is opened, and its channels and rate are checked, before this returns.
+    """
+    source = Source(Path(path), options or ReadOptions(), model)
+    return (piece for block in source.blocks() for piece, _ in block.filled())
 
 
-def _read_table(path: Path, options: ReadOptions) -> Table:
-    for kind in ("label", "group"):
-        if getattr(options, f"{kind}_column") and getattr(options, f"{kind}_from"):
-            raise InputError(f"give --{kind}-column or --{kind}-from, not both")
-    try:
-        return read_numpy(path) if path.suffix.lower() in _NUMPY else read_delimited(path, options)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+def read_samples(path: Path | str, model: ModelInfo, options: ReadOptions | None = None) -> Array:
+    """All of `stream_samples` at once."""
+    return np.concatenate(list(stream_samples(path, model, options)))
 
 
-def _recording(table: Table, found: roles.Roles, rate: float) -> Recording:
-    samples = np.column_stack([table.numbers(column) for column in found.channels])
-    try:
-        return Recording(samples, rate, channels=roles.channel_names(table, found.channels))
-    except InputError as error:
-        raise InputError(f"{table.path}: {error}") from None
+def _for_each_row(value: str | Array, count: int) -> Array:
+    """A row without a value belongs with the last that has one, or else with the first."""
+    if isinstance(value, str):
+        return np.broadcast_to(np.array(value), count)
+    return carried(value, value[np.argmax(value != "")])
 
 
-def _rate(table: Table, found: roles.Roles, options: ReadOptions) -> float | None:
-    stated = table.rate or (None if found.time is None else times.rate_of(table, found.time))
-    if options.rate is None:
-        return stated
-    if stated and not same_rate(stated, options.rate):
-        table.remark(f"it seems to be at {stated:g} Hz, and was read at the {options.rate:g} Hz given")
-    return options.rate
+def _spread(rows: Array, missing: Array, filler: float | str) -> Array:
+    if not missing.any():
+        return rows
+    spread = np.full((len(rows) + missing.sum(), *rows.shape[1:]), filler, rows.dtype)
+    spread[np.arange(len(rows)) + np.cumsum(missing)] = rows
+    return spread

@@ -11,12 +11,19 @@ from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError, OffbeatWarning, suggest
 from offbeat_proto.recording import channel_key, label_text
 
+FEWEST_ROWS = 1000
+
 
 @dataclass(frozen=True)
 class Table:
-    """columns: equally long arrays, of numbers or of text. names: theirs, or None for a column without.
+    """A block of a file's rows. Every block of one file has the same columns.
 
+    columns: equally long arrays, of numbers or of text. names: theirs, or None for a column without.
     lines: for a text file, the line on which each row stands.
+    declared: the format says which columns are signals, so that nothing need be guessed from names or values.
+    aside: columns that the format says are no signals. label: the one that it says holds the labels.
+    ticks: each row's number on the device's sample clock, where the format can tell of lost samples.
+    preamble: the titles and comments above a text file's data.
     """
 
     path: Path
@@ -25,6 +32,18 @@ class Table:
     lines: Array | None = None
     decimal: str = "."
     rate: float | None = None
+    declared: bool = False
+    aside: frozenset[int] = frozenset()
+    label: int | None = None
+    ticks: Array | None = None
+    preamble: str = ""
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def place(self, row: int) -> str:
+        """How messages refer to a row."""
+        return str(self.path) if self.lines is None else f"{self.path}, line {self.lines[row]}"
 
     def title(self, column: int) -> str:
         """How messages refer to a column."""
@@ -48,7 +67,8 @@ class Table:
         values = self.columns[column]
         if values.dtype.kind in "biuf":
             return False
-        sample = [cell for cell in map(str, values[:: len(values) // 100 + 1]) if not cells.is_missing(cell)]
+        filled = values[values != ""] if values.dtype.kind in "TU" else values
+        sample = [cell for cell in map(str, filled[:: len(filled) // 100 + 1]) if not cells.is_missing(cell)]
         return sum(map(cells.is_number, sample)) < len(sample) / 2
 
     def numbers(self, column: int) -> Array:
@@ -57,15 +77,27 @@ class Table:
         if values.dtype.kind in "biuf":
             return values.astype(np.float64)
         try:
-            return cells.to_numbers(values.astype(cells.TEXT), self.decimal)
+            return cells.to_numbers(values.astype(cells.TEXT, copy=False), self.decimal)
         except cells.NotANumberError as error:
             where = f"row {error.row + 1}" if self.lines is None else f"line {self.lines[error.row]}"
             raise InputError(f"{self.path}, {where}, column {self.title(column)}: {error}") from None
 
     def labels(self, column: int) -> Array:
         """As text. An empty cell or NaN is "", and 1.0 is "1" whichever way the file spells it."""
-        distinct, inverse = np.unique(self.columns[column], return_inverse=True)
-        return np.array([cells.to_label(label_text(each), self.decimal) for each in distinct.tolist()])[inverse]
+        values = self.columns[column]
+        starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+        distinct, inverse = np.unique(values[starts], return_inverse=True)
+        texts = np.array([cells.to_label(label_text(each), self.decimal) for each in distinct.tolist()])
+        return np.repeat(texts[inverse], np.diff(starts, append=len(values)))
 
-    def remark(self, message: str) -> None:
-        warnings.warn(f"{self.path}: {message}", OffbeatWarning, stacklevel=2)
+    def remark(self, message: str, row: int | None = None) -> None:
+        remark(self.path if row is None else self.place(row), message)
+
+
+def remark(place: Path | str, message: str) -> None:
+    warnings.warn(f"{place}: {message}", OffbeatWarning, stacklevel=3)
+
+
+def block_rows(width: int) -> int:
+    """Rows enough to judge a column by, and few enough to keep a block to some megabytes."""
+    return max(FEWEST_ROWS, 200_000 // width)

@@ -5,6 +5,7 @@ import io
 import re
 import sys
 from collections.abc import Iterable
+from itertools import compress
 from pathlib import Path
 from typing import Annotated
 
@@ -13,57 +14,51 @@ from typer import Argument, Option
 
 from offbeat.cli import options
 from offbeat.cli.console import progress_bar
+from offbeat.cli.reading import reads_signals
 from offbeat.model import load
 from offbeat.plugin import Array
-from offbeat_client.readers import ReadOptions, read_samples
+from offbeat_client.readers import ReadOptions
+from offbeat_client.readers.source import Source
 from offbeat_proto import Status, Verdicts
 
-_BLOCK = 50_000
 
-
+@reads_signals
 def predict(
     bundle: options.BundlePath,
-    file: Annotated[Path, Argument(metavar="FILE", help="A CSV or NumPy file.")],
-    rate: options.Rate = None,
-    label_column: options.LabelColumn = None,
+    file: Annotated[Path, Argument(metavar="FILE", help="A recording.")],
+    reading: ReadOptions,
     false_alarm_rate: Annotated[float | None, Option(metavar="R", help="In place of the bundle's.")] = None,
     posteriors: Annotated[bool, Option("--posteriors", help="Add a column for each class.")] = False,
     details: Annotated[bool, Option("--details", help="Add the model's further outputs.")] = False,
     decode: Annotated[bool, Option("--decode", help="Add each sample's label in hindsight (phase-hmm).")] = False,
-    channels: options.Channels = None,
-    ignore_column: options.IgnoreColumn = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
 ) -> None:
-    """Classify a file as one stream. Writes CSV to standard output, a row per sample."""
+    """Classify a file as one stream. Writes CSV to standard output, a row for each of the file's."""
     model = load(bundle)
     stream = model.stream(false_alarm_rate=false_alarm_rate, posteriors=posteriors, details=details)
-    reading = ReadOptions(
-        rate=rate,
-        label_column=label_column,
-        channels=options.column_list(channels),
-        ignore_columns=tuple(ignore_column or ()),
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
+    pieces: Iterable[tuple[Array, Array]] = (
+        piece for block in Source(file, reading, model.info).blocks() for piece in block.filled()
     )
-    samples = read_samples(file, model.info, reading)
+    decoded = None
+    if decode:
+        pieces = list(pieces)
+        decoded = model.decode(np.concatenate([samples for samples, _ in pieces]))
     names = np.array([*map(as_text, model.classes), ""])
-    decoded = model.decode(samples) if decode else None
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     writer = csv.writer(sys.stdout, lineterminator="\n")
     extra = [f"posterior:{name}" for name in model.classes if posteriors] + [*model.info.details * details]
-    writer.writerow(
-        ["sample", "label", "anomaly", "status", "score", "p_value", *map(as_text, extra), *["decoded"] * decode]
-    )
+    header = ["sample", "label", "anomaly", "status", "score", "p_value", *map(as_text, extra), *["decoded"] * decode]
+    done = 0
     with progress_bar(visible=not sys.stdout.isatty()) as report:
-        for at in range(0, len(samples), _BLOCK):
-            report("classifying", at, len(samples))
-            columns = _columns(stream.push(samples[at : at + _BLOCK]), names)
-            columns += [] if decoded is None else [names[decoded[at : at + _BLOCK]].tolist()]
-            writer.writerows(zip(*columns, strict=True))
+        for samples, real in pieces:
+            report("classifying", done, None)
+            columns = _columns(stream.push(samples), names)
+            columns += [] if decoded is None else [names[decoded[done : done + len(samples)]].tolist()]
+            if not done:
+                writer.writerow(header)
+            # The model is told of the gaps, and the output keeps to the rows of the file.
+            writer.writerows(compress(zip(*columns, strict=True), real.tolist()))
+            done += len(samples)
 
 
 def as_text(cell: str) -> str:

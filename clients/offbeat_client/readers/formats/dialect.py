@@ -5,34 +5,39 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from offbeat_client.readers import cells
+from offbeat_client.readers.options import NAMED_DELIMITERS
 from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError
+
+Row: TypeAlias = tuple[int, list[str]]
 
 SPACES = " "
 COMMENT_MARKS = ("#", "%", "//")
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
-_NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES}
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row with the line on which it ends. A comment's quotes mean nothing."""
+def split(lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[Row]:
+    """Each row with the line on which it ends, after `before` others. A comment's quotes mean nothing."""
     lines = (line.replace('"', "") if line.lstrip().startswith(COMMENT_MARKS) else line for line in lines)
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    return ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    return ((before + reader.line_num, [cell.strip() for cell in row]) for row in reader)
+
+
+def malformed(path: Path, error: csv.Error) -> InputError:
+    return InputError(f"{path} is not well-formed; is a quotation mark left open? ({error})")
 
 
 def find_delimiter(lines: list[str], given: str | None) -> str:
     """The one that cuts the most lines alike and leaves the most numbers whole."""
     if given is not None:
-        if len(_NAMED.get(given, given)) != 1 or given in '"\r\n':
-            raise InputError(f"--delimiter takes one character, tab or space, not {given!r}")
-        return _NAMED.get(given, given)
+        return NAMED_DELIMITERS.get(given, given)
     if stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         return stated[1]
     body = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT_MARKS)]
@@ -45,20 +50,19 @@ def find_delimiter(lines: list[str], given: str | None) -> str:
         return sum(cell == "" or cells.is_number(cell) for cell in alike) / width if width > 1 else 0
 
     best = max(_DELIMITERS, key=merit)
-    return best if merit(best) else ","
+    if merit(best):
+        return best
+    # A table of words alone.
+    return next((each for each in _DELIMITERS[:3] if sample and all(each in line for line in sample)), ",")
 
 
-def find_decimal(columns: list[Array], delimiter: str, given: str | None, path: Path, lines: Array) -> str:
-    """Goes by the cells that can be read in only one way. "1,234" alone could be either, and is refused."""
-    if given is not None:
-        if given not in (".", ","):
-            raise InputError(f"--decimal takes . or , and not {given!r}")
-        return given
+def find_decimal(columns: list[Array], delimiter: str, path: Path, lines: Array) -> str | None:
+    """Goes by the cells that can be read in only one way, if any. "1,234" alone could be either, and is refused."""
     votes: Counter[str] = Counter()
     unclear = None
     for column in columns:
-        commas = np.flatnonzero(np.strings.find(column, ",") >= 0)[:200]
-        points = np.flatnonzero(np.strings.find(column, ".") >= 0)[:200]
+        commas = np.flatnonzero(np.strings.find(column, ",") >= 0)[:50]
+        points = np.flatnonzero(np.strings.find(column, ".") >= 0)[:50]
         for row in (*commas, *points):
             readings = [mark for mark in ".," if cells.parse(column[row], mark) is not None]
             if len(readings) == 1:
@@ -70,4 +74,6 @@ def find_decimal(columns: list[Array], delimiter: str, given: str | None, path: 
             f"{path}, line {lines[unclear[0]]}: the comma in {unclear[1]!r} may mark decimals or thousands; "
             "say which is the decimal mark with --decimal , or --decimal ."
         )
-    return "," if votes[","] > votes["."] or (unclear and not votes) else "."
+    if not votes:
+        return "," if unclear else None
+    return "," if votes[","] > votes["."] else "."

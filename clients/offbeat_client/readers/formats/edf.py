@@ -1,0 +1,188 @@
+"""EDF, EDF+ and their 24-bit form BDF, in physical units. The header's patient fields are never read."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+
+from offbeat_client.readers.formats import binary
+from offbeat_client.readers.options import ReadOptions
+from offbeat_client.readers.spans import Event
+from offbeat_client.readers.table import Table, block_rows
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import InputError
+
+_WIDTHS = {
+    "label": 16,
+    "transducer": 80,
+    "unit": 8,
+    "physical minimum": 8,
+    "physical maximum": 8,
+    "digital minimum": 8,
+    "digital maximum": 8,
+    "filter": 80,
+    "samples in a record": 8,
+}
+_ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
+# An onset, perhaps a duration, and texts that each end in 0x14. A record's first has no text, and gives its time.
+_TIMED_LIST = re.compile(rb"([+-]\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?\x14([^\0]*)")
+
+
+@dataclass(frozen=True)
+class _Signal:
+    """place: its bytes in a record. A physical value is the stored one times `gain`, plus `offset`."""
+
+    name: str
+    count: int
+    place: slice
+    gain: float
+    offset: float
+
+
+@dataclass(frozen=True)
+class _Header:
+    size: int
+    number_type: str
+    start: datetime | None
+    records: int
+    record_seconds: float
+    record_size: int
+    interrupted: bool
+    signals: list[_Signal]
+    notes: list[_Signal]
+
+
+def read_edf(path: Path, options: ReadOptions, wanted: Sequence[str] | None) -> Iterator[Table]:
+    header = _header(path)
+    if not header.signals:
+        cure = "; give it to --intervals, to label another file" if header.notes else ""
+        raise InputError(f"{path} holds no signals{', only annotations' * bool(header.notes)}{cure}")
+    if header.record_seconds <= 0:
+        raise InputError(f"{path} is corrupt: its header gives its records no duration")
+    names = binary.distinct_names([signal.name for signal in header.signals])
+    count = binary.common_count(path, names, [signal.count for signal in header.signals], options, wanted)
+    rate = float(f"{count / header.record_seconds:.12g}")
+    for records in _records(path, header, max(1, block_rows(len(names)) // count)):
+        columns = []
+        for signal in header.signals:
+            stored = binary.unpack(records[:, signal.place].tobytes(), header.number_type).reshape(len(records), -1)
+            columns.append(binary.held(stored, count) * signal.gain + signal.offset)
+        ticks = None
+        if header.interrupted:
+            onsets = np.array([_onset(record, header, path) for record in records])
+            ticks = (np.round(onsets * rate + 0.01).astype(np.int64)[:, None] + np.arange(count)).ravel()
+        yield Table(path, columns, names, rate=rate, declared=True, ticks=ticks)
+
+
+def read_edf_events(path: Path, recording: Path | None = None) -> list[Event]:
+    """The annotations, in seconds from the file's first sample or from that of another EDF `recording`."""
+    header = _header(path)
+    if not header.notes:
+        return []
+    origin = _first_onset(path, header)
+    if recording is not None and (other := _header(recording)).start and header.start:
+        origin = (other.start - header.start).total_seconds() + _first_onset(recording, other)
+    return [
+        Event(float(onset) - origin, float(duration or 0), _text(text))
+        for records in _records(path, header, 2**20 // header.record_size + 1)
+        for record in records
+        for note in header.notes
+        for onset, duration, texts in _TIMED_LIST.findall(record[note.place].tobytes())
+        for text in texts.split(b"\x14")
+        if text.strip()
+    ]
+
+
+def _records(path: Path, header: _Header, at_once: int) -> Iterator[Array]:
+    with path.open("rb") as file:
+        file.seek(header.size)
+        for at in range(0, header.records, at_once):
+            content = file.read(min(at_once, header.records - at) * header.record_size)
+            yield np.frombuffer(content, np.uint8).reshape(-1, header.record_size)
+
+
+def _first_onset(path: Path, header: _Header) -> float:
+    return _onset(next(_records(path, header, 1))[0], header, path) if header.notes and header.records else 0.0
+
+
+def _onset(record: Array, header: _Header, path: Path) -> float:
+    match = _TIMED_LIST.match(record[header.notes[0].place].tobytes())
+    if not match or abs(float(match[1])) > 1e10:
+        raise InputError(f"{path} is corrupt: a record does not say when it begins")
+    return float(match[1])
+
+
+def _header(path: Path) -> _Header:
+    length = path.stat().st_size
+    with path.open("rb") as file:
+        fixed = file.read(256)
+        if fixed[:8].strip() not in (b"0", b"\xffBIOSEMI"):
+            raise InputError(f"{path} is not an EDF or BDF file")
+        if length < 256:
+            raise binary.truncated(path, length, 256)
+        total = int(_number(fixed[252:], "number of signals", path, least=1))
+        if length < (size := 256 * (total + 1)):
+            raise binary.truncated(path, length, size)
+        fields = {name: [file.read(width) for _ in range(total)] for name, width in _WIDTHS.items()}
+    number_type = "int24" if fixed[0] == 0xFF else "int16"
+    signals = _signals(fields, binary.size_of(number_type), path)
+    record_size = signals[-1].place.stop
+    records = int(_number(fixed[236:244], "number of records", path, least=-1))
+    # A recorder that was not stopped in good order leaves -1.
+    if records == -1:
+        records = math.ceil((length - size) / record_size)
+    if length < size + records * record_size:
+        raise binary.truncated(path, length, size + records * record_size)
+    start = None
+    with contextlib.suppress(ValueError):
+        start = datetime.strptime(_text(fixed[168:184]), "%d.%m.%y%H.%M.%S")
+    notes = [signal for signal in signals if signal.name in _ANNOTATIONS]
+    return _Header(
+        size,
+        number_type,
+        start,
+        records,
+        _number(fixed[244:252], "record duration", path),
+        record_size,
+        bool(notes) and fixed[195:197] == b"+D",
+        [signal for signal in signals if signal.name not in _ANNOTATIONS],
+        notes,
+    )
+
+
+def _signals(fields: dict[str, list[bytes]], number_size: int, path: Path) -> list[_Signal]:
+    counts = [int(_number(each, "samples in a record", path, least=1)) for each in fields["samples in a record"]]
+    signals = []
+    for at, end in enumerate(accumulate(counts)):
+        name, gain, offset = _text(fields["label"][at]), 1.0, 0.0
+        if name not in _ANNOTATIONS:
+            low, high, least, most = (_number(fields[key][at], key, path) for key in _WIDTHS if key.endswith("imum"))
+            if least == most:
+                raise InputError(f"{path} is corrupt: the signal {name!r} has no digital range")
+            gain = (high - low) / (most - least)
+            offset = low - least * gain
+        signals.append(
+            _Signal(name, counts[at], slice((end - counts[at]) * number_size, end * number_size), gain, offset)
+        )
+    return signals
+
+
+def _number(field: bytes, what: str, path: Path, least: float = -1e30) -> float:
+    with contextlib.suppress(ValueError):
+        # Some European recorders write a decimal comma.
+        if least <= (number := float(_text(field).replace(",", "."))) < 1e30:
+            return number
+    raise InputError(f"{path} is corrupt: its header gives no usable {what}")
+
+
+def _text(field: bytes) -> str:
+    try:
+        return field.decode().strip(" \0")
+    except UnicodeDecodeError:
+        return field.decode("latin-1").strip(" \0")

@@ -1,0 +1,97 @@
+"""Finds data files, and takes names from their paths."""
+
+import fnmatch
+import glob
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+from offbeat_client.readers import formats
+from offbeat_client.readers.options import ReadOptions
+from offbeat_proto.errors import InputError
+
+_SUFFIXES = (*formats.TEXT, ".arff", *formats.BINARY)
+_PROSE = re.compile(r"read_?me|licen[cs]e|sha\d+sums|md5sums", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"\{(stem|key)\}")
+
+
+def find_files(paths: Iterable[Path | str], options: ReadOptions | None = None) -> list[Path]:
+    """The files given, and the data files anywhere below the folders given; each once.
+
+    In a folder, hidden files, read-me files and the `intervals` of the options are passed over.
+    """
+    options = options or ReadOptions()
+    found: dict[Path, Path] = {}
+    for path in map(Path, paths):
+        files = [path]
+        if path.is_dir():
+            files = [file for file in sorted(path.rglob("*")) if _is_data(file, file.relative_to(path), options)]
+            if not files:
+                wanted = options.include or (formats.RAW if options.raw_type else _SUFFIXES)
+                raise InputError(f"{path} holds no {', '.join(wanted)} file; --include finds files of other names")
+        # A WFDB record counts once, whichever of its files are named.
+        found |= {(formats.record_header(file) or file).absolute(): file for file in files}
+    return list(found.values())
+
+
+def name_from(path: Path, origin: str | None, pattern: str | None, option: str) -> str:
+    """The name of the file or its folder; or what `pattern` finds there, or without an `origin` in the whole path."""
+    whole = path.absolute()
+    if whole.parent.name == "..":
+        whole = whole.resolve()
+    # macOS stores accents apart from their letters.
+    text = unicodedata.normalize(
+        "NFC", {"file": formats.stem_of(path), "folder": whole.parent.name, None: whole.as_posix()}[origin]
+    )
+    if pattern is None:
+        return text
+    if (found := extract(pattern, text, last=origin is None)) is None:
+        raise InputError(
+            f"{option} {pattern!r} finds nothing in {text!r}; mend it, or leave the file out with --include"
+        )
+    return found
+
+
+def extract(pattern: str, text: str, last: bool = False) -> str | None:
+    """What the pattern's groups capture, joined by "-"; or without groups, all that it matches."""
+    matches = [match for match in re.finditer(pattern, text) if match[0]]
+    if not matches:
+        return None
+    match = matches[-1 if last else 0]
+    return "-".join(filter(None, match.groups())) or match[0]
+
+
+def key_of(path: Path, options: ReadOptions) -> str:
+    """What a table of intervals calls this file."""
+    return name_from(path, None if options.interval_key else "file", options.interval_key, "--interval-key")
+
+
+def intervals_file(path: Path, template: str, options: ReadOptions) -> Path:
+    """With {stem} or {key} in it, the name is that of a file for each recording, from the recording's folder."""
+    if not _PLACEHOLDER.search(template):
+        return Path(template)
+    values = {"stem": formats.stem_of(path), "key": key_of(path, options)}
+    name = _PLACEHOLDER.sub(lambda match: glob.escape(values[match[1]]), template)
+    folder = Path(Path(name).anchor) if Path(name).anchor else path.parent
+    matches = [each for each in folder.glob(name.removeprefix(Path(name).anchor)) if each != path]
+    if len(matches) != 1:
+        raise InputError(f"--intervals must find one file for {path}, and {name!r} finds {len(matches)}")
+    return matches[0]
+
+
+def _is_data(file: Path, relative: Path, options: ReadOptions) -> bool:
+    if any(part.startswith((".", "~$")) for part in relative.parts) or not file.is_file():
+        return False
+    if options.intervals and _holds_intervals(file, options.intervals):
+        return False
+    if options.include:
+        texts = (file.name.lower(), relative.as_posix().lower())
+        return any(fnmatch.fnmatchcase(text, each.lower()) for each in options.include for text in texts)
+    return formats.suffix_of(file) in (formats.RAW if options.raw_type else _SUFFIXES) and not _PROSE.match(file.name)
+
+
+def _holds_intervals(file: Path, template: str) -> bool:
+    if _PLACEHOLDER.search(template):
+        return file.absolute().match(re.sub(r"\*+", "*", _PLACEHOLDER.sub("*", template)).replace("../", ""))
+    return file.resolve() == Path(template).resolve()

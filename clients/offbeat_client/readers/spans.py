@@ -1,0 +1,56 @@
+"""Stretches of a recording that have a name, and how they become a name for each row."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from offbeat_client.readers.table import remark
+from offbeat_proto.arrays import Array
+
+
+class Event(NamedTuple):
+    """An annotation, in seconds from the first sample. One that marks an instant has no duration."""
+
+    onset: float
+    duration: float
+    text: str
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """seconds: each row's, from the first. start: the first cell of the time column, as seconds or as text."""
+
+    path: Path
+    rate: float
+    seconds: Array
+    start: float | str | None
+
+    def rows(self, seconds: Array) -> Array:
+        """The first row at or after each time, allowing for the rounding of written times."""
+        return np.searchsorted(self.seconds, seconds - 0.01 / self.rate)
+
+    def from_events(self, events: list[Event], event_seconds: float | None) -> Array:
+        """An instant lasts `event_seconds`, or until the next event. It gives way to events that have a duration."""
+        onsets, durations = np.array([event[:2] for event in events]).T
+        instant = durations == 0
+        later = np.append(np.sort(onsets), np.inf)
+        ends = onsets + event_seconds if event_seconds else later[np.searchsorted(later, onsets, side="right")]
+        ends = np.where(instant, ends, onsets + durations)
+        texts = np.array([event.text for event in events])
+        return self.paint(self.rows(onsets), self.rows(ends), texts, instant)
+
+    def paint(self, starts: Array, stops: Array, texts: Array, weak: Array | None = None) -> Array:
+        """A text for each row, and "" outside the spans. Where spans overlap, the one that began last holds."""
+        weak = np.zeros(len(texts), bool) if weak is None else weak
+        names, codes = np.unique(np.append("", texts), return_inverse=True)
+        painted, strong = np.zeros(len(self.seconds), np.int32), np.zeros(len(self.seconds), bool)
+        clash = False
+        for at in np.lexsort((-stops, starts, ~weak)):
+            rows = slice(max(starts[at], 0), max(stops[at], 0))
+            clash = clash or bool((strong[rows] & (painted[rows] != codes[at + 1])).any())
+            painted[rows], strong[rows] = codes[at + 1], not weak[at]
+        if clash:
+            remark(self.path, "some of its intervals overlap; there, the one that began last holds")
+        return names[painted]

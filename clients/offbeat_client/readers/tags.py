@@ -1,0 +1,60 @@
+"""Gathers a recording's labels, groups and environments from wherever the options say that they are."""
+
+import numpy as np
+
+from offbeat_client.readers import formats, paths
+from offbeat_client.readers.intervals import read_intervals
+from offbeat_client.readers.options import TAGS, ReadOptions
+from offbeat_client.readers.spans import Event, Timeline
+from offbeat_client.readers.table import remark
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import InputError
+
+
+def gather(timeline: Timeline, columns: dict[str, Array], options: ReadOptions) -> dict[str, str | Array]:
+    """One text, or one for each row. A tag's own options outrank --intervals, which outranks a column of its name."""
+    path = timeline.path
+    tags: dict[str, str | Array] = dict(columns)
+    beside = paths.intervals_file(path, options.intervals, options) if options.intervals else None
+    if beside is not None:
+        suffix = formats.suffix_of(beside)
+        is_table = suffix in (*formats.TEXT, *formats.WORKBOOK) or not formats.record_header(path)
+        if is_table and suffix not in formats.EDF:
+            listed = read_intervals(beside, timeline, options)
+            tags |= {tag: texts for tag, texts in listed.items() if options.source_of(tag)[0] is None}
+            beside = None
+    for tag in TAGS:
+        column, origin, pattern = options.source_of(tag)
+        if origin in ("annotations", "rhythms") or (beside and tag == "label" and not (column or origin)):
+            events = _matching(formats.read_events(path, origin == "rhythms", beside), pattern)
+            if not events:
+                matching = f" that --{tag}-pattern finds anything in" if pattern else ""
+                raise InputError(
+                    f"{beside or path} has no {origin or 'annotations'}{matching}; take the {tag}s elsewhere"
+                )
+            tags[tag] = timeline.from_events(events, options.event_seconds)
+        elif origin or pattern:
+            tags[tag] = paths.name_from(path, origin, pattern, f"--{tag}-pattern")
+    if "label" in tags:
+        tags["label"] = _renamed(tags["label"], options.relabel)
+    elif options.relabel:
+        raise InputError(f"{path} has no labels for --relabel to change; say where they are, as with --label-column")
+    elif formats.read_events(path):
+        remark(path, "its annotations were not used; --label-from annotations takes the labels from them")
+    return tags
+
+
+def _matching(events: list[Event], pattern: str | None) -> list[Event]:
+    if pattern is None:
+        return events
+    return [event._replace(text=text) for event in events if (text := paths.extract(pattern, event.text))]
+
+
+def _renamed(labels: str | Array, changes: tuple[str, ...]) -> str | Array:
+    if not changes:
+        return labels
+    names = {old.strip(): new.strip() for old, _, new in (change.rpartition("=") for change in changes)}
+    if isinstance(labels, str):
+        return names.get(labels, labels)
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    return np.array([names.get(each, each) for each in distinct.tolist()])[inverse]
