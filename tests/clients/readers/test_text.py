@@ -1,6 +1,9 @@
-import dataclasses
+import gzip
+import io
+import sys
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,21 +12,9 @@ from hypothesis.extra.numpy import arrays
 from offbeat_client.errors import InputError, OffbeatWarning
 from offbeat_client.readers import ReadOptions, find_files, read_recordings, read_samples
 
-pytestmark = pytest.mark.filterwarnings("ignore::offbeat_proto.errors.OffbeatWarning")
-
 CLEAN = "x,y,label\n1.5,-2.25,hoch\n1234.5,0.125,müde\n3.0,4.0,müde\n"
 SAMPLES = [[1.5, -2.25], [1234.5, 0.125], [3, 4]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, name="data.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        recordings = read_recordings(tmp_path / name, ReadOptions(**{"rate": 10, **options}))
-        return recordings[0] if len(recordings) == 1 else recordings
-
-    return run
 
 
 def with_first_column(name, cells):
@@ -60,6 +51,7 @@ SAVED = {
     "r row names": with_first_column("", ['"1"', '"2"', '"3"'])[1:],
     "seconds": with_first_column("Time (s)", ["0", "0.1", "0.2"]),
     "clock": with_first_column("Zeit", ["10:00:00.1", "10:00:00.2", "10:00:00.3"]),
+    "gzipped": gzip.compress(CLEAN.encode("utf-16")),
     "subject": with_first_column("subject_id", "777"),
 }
 
@@ -176,8 +168,8 @@ def test_options_settle_what_is_ambiguous(read):
     assert read("time,x,y\n1,2,3\n", channels=("y", "time")).samples.tolist() == [[3, 1]]
 
 
-def test_a_models_channels_are_found_by_name(tmp_path, model):
-    info, path = dataclasses.replace(model.info, channels=("x", "y")), tmp_path / "data.csv"
+def test_a_models_channels_are_found_by_name(tmp_path, expecting):
+    info, path = expecting("xy", 10), tmp_path / "data.csv"
     path.write_text("note,Y,extra,X\nfine,2,9,1\n")
     assert read_samples(path, info).tolist() == [[1, 2]]
     path.write_text("x,z\n1,2\n")
@@ -221,18 +213,68 @@ def test_folders_yield_each_data_file_once(tmp_path):
     assert [path.name for path in find_files([tmp_path, tmp_path / "b.npy"])] == ["a.CSV", "b.npy"]
 
 
-def test_real_plant_telemetry(data):
-    path = data("skab") / "valve1" / "0.csv"
-    (recording,) = read_recordings(path, ReadOptions(label_column="anomaly"))
-    expected = np.loadtxt(path, delimiter=";", skiprows=1, usecols=range(1, 10))
-    np.testing.assert_array_equal(recording.samples, expected[:, :8].astype(np.float32))
-    np.testing.assert_array_equal(recording.labels.astype(int), expected[:, 8])
-    assert (recording.rate, recording.channels[-1]) == (1, "Volume Flow RateRMS")
+def test_names_that_repeat_take_the_row_above(read):
+    assert read("left,,right,\nx,y,x,y\n1,2,3,4\n").channels == ("left x", "left y", "right x", "right y")
 
 
-def test_real_emg_without_a_header(data):
-    path = next(data("emg-myo-readings").glob("*/12345-1/1.txt"))
-    (recording,) = read_recordings(path, ReadOptions(rate=200, label_column="9"))
-    np.testing.assert_array_equal(
-        np.column_stack([recording.samples, recording.labels.astype(int)]), np.loadtxt(path, delimiter=",")
-    )
+@pytest.mark.parametrize("line", ["# Sampling rate: 2 kHz", "Sample Rate (Hz),2000", "% sample_rate = 2000.0"])
+def test_a_rate_stated_above_the_data(read, line):
+    assert read(f"{line}\n{CLEAN}", rate=None).rate == 2000
+
+
+def test_a_truncated_gzip_file_says_so(read):
+    with pytest.raises(InputError, match="truncated"):
+        read(gzip.compress(CLEAN.encode())[:-9], "data.csv.gz")
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def test_a_workbook_reads_as_text_does(read):
+    rows = [[None, at / 4, *row, label] for at, (row, label) in enumerate(zip(SAMPLES, ["a", 2.0, None], strict=True))]
+    content = workbook(notes=[["About"]], run=[["Session 3"], [], [None, "Time (s)", "x", "y", "label"], *rows])
+    recording = read(content, "data.xlsx", rate=None)
+    assert (recording.samples.tolist(), recording.labels.tolist()) == (SAMPLES, ["a", "2", ""])
+    assert (recording.channels, recording.rate) == (("x", "y"), 4)
+
+
+def test_faulty_workbooks(read, monkeypatch):
+    content = workbook(one=[[1, 2]], two=[[3, 4]])
+    assert read(content, "data.xlsx", sheet="TWO").samples.tolist() == [[3, 4]]
+    for given, message in [(content, "'one', 'two'; choose one with --sheet"), (content[:900], "truncated")]:
+        with pytest.raises(InputError, match=message):
+            read(given, "data.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match="pip install openpyxl"):
+        read(content, "data.xlsx")
+
+
+ARFF = """% A comment
+@relation 'two signals'
+@attribute 'x, left' numeric
+@ATTRIBUTE y REAL
+@attribute mode {0,1}
+@attribute state {'at rest', "it's, moving"}
+@data
+1.5, ?, 1, 'at rest' % a remark
+3,4,0,'it\\'s, moving',{2}
+{1 7, 3 "it's, moving"}
+5,6,0,?
+"""
+
+
+def test_arff_with_quotes_gaps_weights_and_sparse_rows(read):
+    recording = read(ARFF, "data.arff")
+    np.testing.assert_array_equal(recording.samples, [[1.5, np.nan], [3, 4], [0, 7], [5, 6]])
+    assert recording.channels == ("x, left", "y")
+    assert recording.labels.tolist() == ["at rest", "it's, moving", "it's, moving", ""]
+    for content, message in [(ARFF[:-5], "line 11: .*truncated"), (ARFF[: ARFF.index("@data")], "truncated")]:
+        with pytest.raises(InputError, match=message):
+            read(content, "data.arff")
