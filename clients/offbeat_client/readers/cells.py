@@ -22,6 +22,8 @@ _NUMBER = {
     )
     for decimal, grouping in (".,", ",.")
 }
+# Some spreadsheet formats write a negative number in brackets, or with its sign last.
+_NEGATIVE = re.compile(r"\(([0-9][0-9.,]*)\)|([0-9][0-9.,]*)-")
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]*)?")
 _GROUPING = {decimal: re.compile(rf"[{grouping} '\u2019\u00a0\u202f]") for decimal, grouping in (".,", ",.")}
 
@@ -38,6 +40,8 @@ def is_missing(cell: str) -> bool:
 
 def parse(cell: str, decimal: str) -> float | None:
     plain = cell.lower().replace("\u2212", "-")
+    if negative := _NEGATIVE.fullmatch(plain):
+        plain = "-" + (negative[1] or negative[2])
     if not _NUMBER[decimal].fullmatch(plain):
         return _TRUTH.get(plain)
     return float(_GROUPING[decimal].sub("", plain).replace(",", "."))
@@ -51,7 +55,7 @@ def to_numbers(column: Array, decimal: str) -> Array:
     """Converts in bulk where the cells are plain, and one by one otherwise."""
     if decimal == ".":
         with contextlib.suppress(ValueError):
-            return column.astype(np.float64)
+            return np.fromiter(map(float, column.tolist()), np.float64, len(column))
     if not (np.strings.find(column, "," if decimal == "." else ".") >= 0).any():
         try:
             plain = column if decimal == "." else np.strings.replace(column, ",", ".")
@@ -79,4 +83,5 @@ def to_label(cell: str, decimal: str) -> str:
     whole = re.fullmatch(rf"(-?[0-9]+)[{decimal}]0*|(-?[0-9][{decimal}][0-9]*[eE][+][0-9]+)", cell)
     if whole and (number := parse(cell, decimal)) is not None and number.is_integer():
         return str(int(number))
-    return cell
+    # The apostrophe that keeps a spreadsheet from running a cell as a formula.
+    return re.sub(r"^'(?= *[=+@-])", "", cell)

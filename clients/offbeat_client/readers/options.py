@@ -10,7 +10,7 @@ from offbeat_proto.errors import InputError, suggest
 Name: TypeAlias = Literal["file", "folder"]
 Origin: TypeAlias = Literal["file", "folder", "annotations", "rhythms"]
 Gaps: TypeAlias = Literal["fill", "close"]
-TimeUnit: TypeAlias = Literal["s", "ms", "us", "ns"]
+TimeUnit: TypeAlias = Literal["s", "ms", "us", "ns", "days"]
 IntervalUnit: TypeAlias = Literal["s", "ms", "samples"]
 
 TAGS = ("label", "group", "environment")

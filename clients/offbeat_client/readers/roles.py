@@ -1,5 +1,6 @@
 """Decides which columns are channels, and which hold labels, groups, times or nothing of use."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -142,4 +143,9 @@ def _finest(table: Table, clocks: list[int]) -> int | None:
 
 
 def _counter(table: Table, columns: list[int]) -> int | None:
-    return next((at for at in columns if not table.is_text(at) and times.counts_up(table.numbers(at))), None)
+    for at in columns:
+        # A column that is not read may hold anything.
+        with contextlib.suppress(InputError):
+            if times.counts_up(table.numbers(at)):
+                return at
+    return None

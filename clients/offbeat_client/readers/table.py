@@ -1,7 +1,7 @@
 """The columns of a file, before anything is known of their meaning."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +37,7 @@ class Table:
     label: int | None = None
     ticks: Array | None = None
     preamble: str = ""
+    _parsed: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -67,8 +68,11 @@ class Table:
         values = self.columns[column]
         if values.dtype.kind in "biuf":
             return False
-        filled = values[values != ""] if values.dtype.kind in "TU" else values
-        sample = [cell for cell in map(str, filled[:: len(filled) // 100 + 1]) if not cells.is_missing(cell)]
+        spaced = values[:: len(values) // 40 + 1]
+        if values.dtype.kind in "TU" and (spaced == "").any():
+            filled = values[values != ""]
+            spaced = filled[:: len(filled) // 40 + 1]
+        sample = [cell for cell in map(str, spaced.tolist()) if not cells.is_missing(cell)]
         return sum(map(cells.is_number, sample)) < len(sample) / 2
 
     def numbers(self, column: int) -> Array:
@@ -77,7 +81,9 @@ class Table:
         if values.dtype.kind in "biuf":
             return values.astype(np.float64)
         try:
-            return cells.to_numbers(values.astype(cells.TEXT, copy=False), self.decimal)
+            if column not in self._parsed:
+                self._parsed[column] = cells.to_numbers(values.astype(cells.TEXT, copy=False), self.decimal)
+            return self._parsed[column]
         except cells.NotANumberError as error:
             where = f"row {error.row + 1}" if self.lines is None else f"line {self.lines[error.row]}"
             raise InputError(f"{self.path}, {where}, column {self.title(column)}: {error}") from None

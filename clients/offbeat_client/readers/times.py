@@ -10,7 +10,7 @@ from offbeat_client.readers.table import Table
 from offbeat_proto.arrays import Array
 from offbeat_proto.recording import channel_key
 
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 
 _UNITS = {
     1.0: "s|secs?|seconds?",
@@ -89,9 +89,12 @@ def unit_of(table: Table, column: int) -> float | None:
         return stated
     # Unix time between 2001 and 2065 shows its unit by its size, unless the steps are those of a device's counter.
     step = abs(np.median(np.diff(numbers)))
-    for unit in SECONDS.values():
+    for unit in (1.0, 1e-3, 1e-6, 1e-9):
         if 1e9 < numbers[0] * unit < 3e9 and (unit < 1 or step <= 60):
             return unit
+    # A spreadsheet's dates count days from 1900, and those of this century look like seconds since midnight.
+    if 36_526 < numbers[0] < 73_050 and (step < 9e-4 or np.isclose(step * 1440, [2, 5, 10, 15, 30, 60]).any()):
+        return None
     # Otherwise whole numbers may count seconds, milliseconds or rows; fractions are seconds.
     bare = is_plainly_time(name) or channel_key(name) in ("t", "ts", "elapsed", "elapsed time")
     return 1.0 if bare and 0 < step < 1 else None

@@ -55,7 +55,9 @@ def test_raw_integers(tmp_path_factory, load, kind, width, data):
 
 @pytest.mark.parametrize("code", [8, 16, 24, 32, 61, 80, 160, 212, 310, 311])
 def test_wfdb_formats_over_several_blocks(tmp_path, load, code):
-    (tmp_path / "r.dat").write_bytes(np.random.default_rng(code).integers(0, 256, 900_000, np.uint8).tobytes())
+    # Format 311 leaves the top two bits of each word unused.
+    words = np.random.default_rng(code).integers(0, 2 ** (30 if code == 311 else 32), 225_000).astype("<u4")
+    (tmp_path / "r.dat").write_bytes(words.tobytes())
     lines = [f"r.dat {code}+4 12.5({at})/mV 0 0 7 0 0 lead {at}" for at in range(3)]
     (tmp_path / "r.hea").write_text("\n".join(["r 3 128 70001", *lines]))
     expected = wfdb.rdrecord(tmp_path / "r").p_signal

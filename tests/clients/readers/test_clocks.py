@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from offbeat_client.errors import OffbeatWarning
+from offbeat_client.errors import InputError, OffbeatWarning
 from offbeat_client.readers.clock import LONGEST_FILL
 
 
@@ -85,10 +85,22 @@ def test_time_that_steps_back_is_mentioned(read):
 @pytest.mark.parametrize("rate", [0.5, 1, 204.8, 44100])
 @pytest.mark.filterwarnings("error")
 def test_what_the_recorder_writes_needs_no_option(read, rate):
-    rows = [f"{1.7e9 + 900 * take + at / rate:.6f},{at % 3},fist,take {take}" for take in (1, 2) for at in range(400)]
-    parts = read("\n".join(["time,x,label,group", *rows]), rate=None)
-    assert [(len(each), each.group, each.channels) for each in parts] == [(400, f"take {n}", ("x",)) for n in (1, 2)]
+    rows = [
+        f"{(datetime(2024, 3, 4, take) + timedelta(0, at / rate)).isoformat()}Z,{at % 3 or ''},'-ve,run {take}"
+        for take in (1, 2)
+        for at in range(400)
+    ]
+    parts = read("\n".join(["time,x 1,label,group", *rows]), rate=None)
+    assert [(len(each), each.group, each.channels) for each in parts] == [(400, f"run {n}", ("x 1",)) for n in (1, 2)]
     assert parts[0].rate == pytest.approx(rate, rel=1e-3)
+    assert set(parts[0].labels) == {"-ve"}
+
+
+def test_a_spreadsheets_day_numbers_are_not_taken_for_seconds(read):
+    content = timed([45_365.5 + at / 86_400 for at in range(20)], "time")
+    with pytest.raises(InputError, match="--time-unit"):
+        read(content, rate=None)
+    assert read(content, rate=None, time_unit="days").rate == 1
 
 
 def test_an_openbci_index_shows_lost_samples(read):

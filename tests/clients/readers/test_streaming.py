@@ -57,16 +57,19 @@ def write_edf(path, seconds):
 
 
 @pytest.mark.parametrize(("name", "write"), [("long.csv", write_text), ("long.edf", write_edf)])
-def test_memory_does_not_grow_with_the_file(tmp_path, expecting, name, write):
+def test_memory_does_not_grow_with_the_file(tmp_path, expecting, monkeypatch, name, write):
+    monkeypatch.setattr(text, "_CHUNK", 4096)
+    for reader in ("delimited", "edf"):
+        monkeypatch.setattr(f"offbeat_client.readers.formats.{reader}.block_rows", lambda width: 1000)
     peaks = []
-    for seconds in (2500, 7500):
+    for seconds in (200, 1000):
         write(tmp_path / name, seconds)
         tracemalloc.start()
         count = sum(map(len, stream_samples(tmp_path / name, expecting("abcd", 100))))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert count == 100 * seconds
-    assert peaks[1] < peaks[0] + 2_000_000
+    assert peaks[1] < peaks[0] + 100_000
 
 
 def test_predict_tells_the_model_of_a_gap_and_keeps_to_the_files_rows(cli, models, model, signal, tmp_path):

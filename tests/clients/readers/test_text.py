@@ -52,6 +52,10 @@ SAVED = {
     "seconds": with_first_column("Time (s)", ["0", "0.1", "0.2"]),
     "clock": with_first_column("Zeit", ["10:00:00.1", "10:00:00.2", "10:00:00.3"]),
     "gzipped": gzip.compress(CLEAN.encode("utf-16")),
+    "negatives in brackets": CLEAN.replace("-2.25", "(2.25)"),
+    "dates with spaces": with_first_column("when", [f"4 Mar 2024 10:00:00.{at}" for at in range(3)]),
+    "tabs, and spaces within cells": with_first_column("trial", ["day 1 run 2"] * 3).replace(",", "\t"),
+    "spaces and decimal commas": GERMAN.replace(";", " "),
     "subject": with_first_column("subject_id", "777"),
 }
 
@@ -248,9 +252,9 @@ def test_a_workbook_reads_as_text_does(read):
 def test_faulty_workbooks(read, monkeypatch):
     content = workbook(one=[[1, 2]], two=[[3, 4]])
     assert read(content, "data.xlsx", sheet="TWO").samples.tolist() == [[3, 4]]
-    for given, message in [(content, "'one', 'two'; choose one with --sheet"), (content[:900], "truncated")]:
+    for faulty, message in [(content, "'one', 'two'; choose one with --sheet"), (content[:900], "truncated")]:
         with pytest.raises(InputError, match=message):
-            read(given, "data.xlsx")
+            read(faulty, "data.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match="pip install openpyxl"):
         read(content, "data.xlsx")

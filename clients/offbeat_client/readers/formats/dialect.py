@@ -43,17 +43,37 @@ def find_delimiter(lines: list[str], given: str | None) -> str:
     body = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT_MARKS)]
     sample = [line[:10_000] for line in body[:: len(body) // 60 + 1]]
 
-    def merit(delimiter: str) -> float:
-        rows = [row for line in sample for _, row in split([line], delimiter)]
-        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-        alike = [cell for row in rows if len(row) == width for cell in row]
-        return sum(cell == "" or cells.is_number(cell) for cell in alike) / width if width > 1 else 0
-
-    best = max(_DELIMITERS, key=merit)
-    if merit(best):
+    cuts = {each: _alike(sample, each) for each in _DELIMITERS}
+    merits = {each: sum(_share_of_numbers(row) for row in rows) for each, rows in cuts.items()}
+    best = max(_DELIMITERS, key=merits.__getitem__)
+    if best == SPACES:
+        # Dates and labels such as "day 1" hold spaces and numbers too.
+        only_decimal_commas = all(cells.is_number(cell) for row in cuts[SPACES] for cell in row if "," in cell)
+        for other in _DELIMITERS[: -2 if only_decimal_commas else -1]:
+            whole = not any(_is_several_numbers(cell) for row in cuts[other] for cell in row)
+            if merits[other] and whole and len(cuts[other]) >= len(cuts[SPACES]):
+                return other
+    if merits[best]:
         return best
     # A table of words alone.
     return next((each for each in _DELIMITERS[:3] if sample and all(each in line for line in sample)), ",")
+
+
+def _alike(lines: list[str], delimiter: str) -> list[list[str]]:
+    """The rows of the commonest width, if that is more than one cell."""
+    cut = [line for line in lines if delimiter in line or (delimiter == SPACES and "\t" in line)]
+    rows = [row for line in cut for _, row in split([line], delimiter)]
+    widths = Counter(map(len, rows)) + Counter({1: len(lines) - len(cut)})
+    width = widths.most_common(1)[0][0] if widths else 0
+    return [row for row in rows if len(row) == width > 1]
+
+
+def _share_of_numbers(row: list[str]) -> float:
+    return sum(cell == "" or cells.is_number(cell) for cell in row) / len(row)
+
+
+def _is_several_numbers(cell: str) -> bool:
+    return len(parts := cell.split()) > 1 and all(map(cells.is_number, parts)) and not cells.is_number(cell)
 
 
 def find_decimal(columns: list[Array], delimiter: str, path: Path, lines: Array) -> str | None:
@@ -62,7 +82,7 @@ def find_decimal(columns: list[Array], delimiter: str, path: Path, lines: Array)
     unclear = None
     for column in columns:
         commas = np.flatnonzero(np.strings.find(column, ",") >= 0)[:50]
-        points = np.flatnonzero(np.strings.find(column, ".") >= 0)[:50]
+        points = np.flatnonzero(np.strings.find(column, ".") >= 0)[:50] if len(commas) or votes["."] < 50 else ()
         for row in (*commas, *points):
             readings = [mark for mark in ".," if cells.parse(column[row], mark) is not None]
             if len(readings) == 1:

@@ -11,7 +11,7 @@ from offbeat_client.readers.formats import dialect
 from offbeat_client.readers.formats.dialect import Row
 from offbeat_proto.errors import InputError
 
-_TELLING_ROWS = 200
+_TELLING_ROWS = 100
 _LONGEST_HEAD = 50_000
 # Marks a header whose other names are numbers, such as frequencies.
 _HEADING = re.compile(r"labels?|class|time|timestamp", re.IGNORECASE)
@@ -81,6 +81,10 @@ def _find(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
     def has_measurement(row: list[str]) -> bool:
         return _fits(row, width) and not is_comment(row) and any(cells.is_number(row[at]) for at in measured)
 
+    def names_measurements(row: list[str]) -> bool:
+        """Not so a bad sample's row, which may still have a time, a label and a group."""
+        return not has_measurement(row) and not all(cells.is_missing(row[at]) for at in measured)
+
     first = next((at for at, (_, row) in enumerate(head) if is_readable(row) and has_measurement(row)), len(head))
     if first < len(head) - 1 and _is_numbering(head[first][1], head[first + 1][1]):
         return ([f"ch{int(cell) + 1}" if cell.isdecimal() else cell for cell in head[first][1]], first + 1, width)
@@ -91,7 +95,7 @@ def _find(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
             head[first - 1] = line, ["", *short] if any(row[-1] for row in body) else [*short, ""]
     if first < len(head) - 1 and any(_HEADING.fullmatch(cell) for cell in head[first][1]):
         return head[first][1][:width], first + 1, width
-    headers = [at for at, (_, row) in enumerate(head[:first]) if _is_header(row, width) and not has_measurement(row)]
+    headers = [at for at, (_, row) in enumerate(head[:first]) if _is_header(row, width) and names_measurements(row)]
     units = head[headers.pop()][1] if len(headers) > 1 and _is_units(head[headers[-1]][1]) else [""] * width
     # A first row that is damaged or has gaps is data all the same, and must not pass for a title.
     for _, row in reversed(head[headers[-1] + 1 if headers else 0 : first]):
