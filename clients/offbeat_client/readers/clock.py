@@ -99,8 +99,9 @@ class Clock:
             longest = 2.5 * np.quantile(forward, 0.9, method="lower")
             mean = float(steps[(steps >= 0) & (steps <= longest)].mean())
             self._period = 1 / (stated * self.unit) if stated and self.unit else mean
-            self._doubt = 1.5 if multiples and not _is_one_tick(usual * (self.unit or 1)) else longest / mean
-            self._doubt = max(self._doubt, 1.5)
+            self._doubt = max(longest / mean, 1.5)
+            if trusted and self._gaps is None:
+                table.remark("its time steps are uneven, which may hide missing rows; all were read as evenly spaced")
         if not trusted:
             self._limit = np.inf
 

@@ -1,8 +1,10 @@
 """What a caller can say about a file that the file does not."""
 
+import math
 import os
 import re
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Literal, TypeAlias, get_args
 
 from offbeat_proto.errors import InputError, suggest
@@ -119,7 +121,7 @@ def _as_text(name: str, value: object) -> str:
 
 def _as_value(name: str, value: object) -> object:
     if name in ("rate", "event_seconds"):
-        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < float("inf"):
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
             raise InputError(f"{flag_of(name)} must be a positive number, not {value!r}")
         return float(value)
     if name in ("raw_channels", "raw_offset"):

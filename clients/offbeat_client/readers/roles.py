@@ -99,6 +99,8 @@ def remark_on_doubts(table: Table, found: Roles, options: ReadOptions, wanted: S
                 doubts["labels"] = at
             continue
         values = table.numbers(at)
+        if np.isnan(values).all():
+            table.remark(f"the channel {table.title(at)} begins empty, which makes bad samples; see --ignore-column")
         steady = (values == np.round(values)).all() and (values[1:] != values[:-1]).sum() + 1 < len(values) / 50
         if steady and "label" not in found.tags:
             doubts["labels"] = at

@@ -70,6 +70,11 @@ def test_a_doubtful_gap_is_mentioned_and_filled_on_request(read, name, times):
     assert len(read(timed(times, name), gaps="fill")) > len(times)
 
 
+def test_rows_dropped_too_often_to_tell_the_rate_are_mentioned(read):
+    with pytest.warns(OffbeatWarning, match="may hide missing rows"):
+        assert len(read(timed([at / 10 for at in range(300) if at % 3]))) == 200
+
+
 def test_gaps_can_be_closed_and_a_vast_one_is_cut(read):
     content = timed([*range(20), 10**9])
     assert len(read(content, gaps="close")) == 21

@@ -226,6 +226,11 @@ def test_a_rate_stated_above_the_data(read, line):
     assert read(f"{line}\n{CLEAN}", rate=None).rate == 2000
 
 
+def test_an_empty_channel_is_mentioned(read):
+    with pytest.warns(OffbeatWarning, match="'y' begins empty"):
+        assert read("x,y,z\n1,,2\n3,,4\n").channels == ("x", "y", "z")
+
+
 def test_a_truncated_gzip_file_says_so(read):
     with pytest.raises(InputError, match="truncated"):
         read(gzip.compress(CLEAN.encode())[:-9], "data.csv.gz")
