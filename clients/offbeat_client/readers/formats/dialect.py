@@ -1,0 +1,99 @@
+"""Works out how a text file separates its cells, and which decimal mark it uses."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from offbeat_client.readers import cells
+from offbeat_client.readers.options import NAMED_DELIMITERS
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import InputError
+
+Row: TypeAlias = tuple[int, list[str]]
+
+SPACES = " "
+COMMENT_MARKS = ("#", "%", "//")
+_DELIMITERS = ("\t", ";", "|", ",", SPACES)
+
+
+def split(lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[Row]:
+    """Each row with the line on which it ends, after `before` others. A comment's quotes mean nothing."""
+    lines = (line.replace('"', "") if line.lstrip().startswith(COMMENT_MARKS) else line for line in lines)
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    return ((before + reader.line_num, [cell.strip() for cell in row]) for row in reader)
+
+
+def malformed(path: Path, error: csv.Error) -> InputError:
+    return InputError(f"{path} is not well-formed; is a quotation mark left open? ({error})")
+
+
+def find_delimiter(lines: list[str], given: str | None) -> str:
+    """The one that cuts the most lines alike and leaves the most numbers whole."""
+    if given is not None:
+        return NAMED_DELIMITERS.get(given, given)
+    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
+        return stated[1]
+    body = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT_MARKS)]
+    sample = [line[:10_000] for line in body[:: len(body) // 60 + 1]]
+
+    cuts = {each: _alike(sample, each) for each in _DELIMITERS}
+    merits = {each: sum(_share_of_numbers(row) for row in rows) for each, rows in cuts.items()}
+    best = max(_DELIMITERS, key=merits.__getitem__)
+    if best == SPACES:
+        # Dates and labels such as "day 1" hold spaces and numbers too.
+        only_decimal_commas = all(cells.is_number(cell) for row in cuts[SPACES] for cell in row if "," in cell)
+        for other in _DELIMITERS[: -2 if only_decimal_commas else -1]:
+            whole = not any(_is_several_numbers(cell) for row in cuts[other] for cell in row)
+            if merits[other] and whole and len(cuts[other]) >= len(cuts[SPACES]):
+                return other
+    if merits[best]:
+        return best
+    # A table of words alone.
+    return next((each for each in _DELIMITERS[:3] if sample and all(each in line for line in sample)), ",")
+
+
+def _alike(lines: list[str], delimiter: str) -> list[list[str]]:
+    """The rows of the commonest width, if that is more than one cell."""
+    cut = [line for line in lines if delimiter in line or (delimiter == SPACES and "\t" in line)]
+    rows = [row for line in cut for _, row in split([line], delimiter)]
+    widths = Counter(map(len, rows)) + Counter({1: len(lines) - len(cut)})
+    width = widths.most_common(1)[0][0] if widths else 0
+    return [row for row in rows if len(row) == width > 1]
+
+
+def _share_of_numbers(row: list[str]) -> float:
+    return sum(cell == "" or cells.is_number(cell) for cell in row) / len(row)
+
+
+def _is_several_numbers(cell: str) -> bool:
+    return len(parts := cell.split()) > 1 and all(map(cells.is_number, parts)) and not cells.is_number(cell)
+
+
+def find_decimal(columns: list[Array], delimiter: str, path: Path, lines: Array) -> str | None:
+    """Goes by the cells that can be read in only one way, if any. "1,234" alone could be either, and is refused."""
+    votes: Counter[str] = Counter()
+    unclear = None
+    for column in columns:
+        commas = np.flatnonzero(np.strings.find(column, ",") >= 0)[:50]
+        points = np.flatnonzero(np.strings.find(column, ".") >= 0)[:50] if len(commas) or votes["."] < 50 else ()
+        for row in (*commas, *points):
+            readings = [mark for mark in ".," if cells.parse(column[row], mark) is not None]
+            if len(readings) == 1:
+                votes[readings[0]] += 1
+            elif readings and "," in column[row]:
+                unclear = unclear or (row, column[row])
+    if not votes and unclear and delimiter != ";":
+        raise InputError(
+            f"{path}, line {lines[unclear[0]]}: the comma in {unclear[1]!r} may mark decimals or thousands; "
+            "say which is the decimal mark with --decimal , or --decimal ."
+        )
+    if not votes:
+        return "," if unclear else None
+    return "," if votes[","] > votes["."] else "."
