@@ -21,10 +21,7 @@ BEFORE, AFTER = 100, 200
 
 def scored_labels(recording: Recording) -> np.ndarray:
     """Without each file's first second, and the half second before and the second after each change."""
-    labels = recording.sample_labels().copy()
-    for change in [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1)]:
-        labels[max(change - BEFORE, 0) : change + AFTER] = ""
-    return labels
+    return scoring.without_margins(recording.sample_labels(), AFTER, AFTER, BEFORE)
 
 
 def calibrate(model: Model, test: list[Recording]) -> tuple[bytes, list[np.ndarray], int]:
@@ -45,7 +42,9 @@ def calibrate(model: Model, test: list[Recording]) -> tuple[bytes, list[np.ndarr
 
 def measure(model: Model, test: list[Recording], truths: list[np.ndarray], profile: bytes | None = None) -> list[float]:
     """AUROC, learned (the mean over classes), unlearned, false alarms, and false episodes a minute of known signal."""
-    results = [(model.stream(profile=profile).push(each.samples), truth) for each, truth in zip(test, truths, strict=True)]
+    results = [
+        (model.stream(profile=profile).push(each.samples), truth) for each, truth in zip(test, truths, strict=True)
+    ]
     rates = scoring.measure(results)
     by_class = [
         scoring.measure((verdicts, np.where(truth == name, truth, "")) for verdicts, truth in results).learned
@@ -53,7 +52,7 @@ def measure(model: Model, test: list[Recording], truths: list[np.ndarray], profi
     ]
     known = [np.isin(truth, model.classes) for _, truth in results]
     episodes = sum(
-        scoring.count_episodes(verdicts.anomaly & mask) for (verdicts, _), mask in zip(results, known, strict=True)
+        scoring.count_runs(verdicts.anomaly & mask) for (verdicts, _), mask in zip(results, known, strict=True)
     )
     minutes = sum(mask.sum() for mask in known) / model.rate / 60
     return [rates.auroc, np.mean(by_class), rates.unlearned, rates.false_alarms, episodes / minutes]
@@ -94,7 +93,9 @@ def main() -> None:
         lessons = [(model, test, *calibrate(model, test)) for model, test in models]
         refused = sum(each[-1] for each in lessons) / (50 * len(lessons))
         for title, worn in {f"`{name}`": False, f"`{name}`, calibrated ({refused:.0%} refused)": True}.items():
-            results = [measure(model, test, truths, profile if worn else None) for model, test, profile, truths, _ in lessons]
+            results = [
+                measure(model, test, truths, profile if worn else None) for model, test, profile, truths, _ in lessons
+            ]
             calibrated.append([title, *cells(results), f"{max(each[3] for each in results):.1%}"])
         drift.append([f"`{name}`", *notices(models, 0), *notices(models, 2)])
     header = ["model", "AUROC", "learned", "unlearned", "false alarms", "false episodes a minute"]

@@ -1,6 +1,7 @@
 """Classifies live sensor streams and flags, sample by sample, what it was never taught."""
 
 from offbeat import errors
+from offbeat.evaluation import Evaluation, evaluate
 from offbeat.export import export_onnx
 from offbeat.model import Model, load
 from offbeat.pipeline.stream import Stream
@@ -14,6 +15,7 @@ from offbeat_proto.errors import OffbeatError, OffbeatWarning
 __all__ = [
     "Adaptation",
     "Episode",
+    "Evaluation",
     "Model",
     "ModelInfo",
     "OffbeatError",
@@ -25,6 +27,7 @@ __all__ = [
     "Stream",
     "Verdicts",
     "errors",
+    "evaluate",
     "export_onnx",
     "load",
     "teach",

@@ -90,10 +90,14 @@ def sensitivity_and_specificity(counts: Array) -> Array:
 
 def flagged_at(results: Iterable[Result], rates: Array) -> tuple[Array, Array]:
     """The shares of known-class and of unlearned samples that each false-alarm rate would flag."""
-    parts = [(verdicts.p_value[truth != ""], np.isin(truth[truth != ""], verdicts.classes)) for verdicts, truth in results]
+    parts = [
+        (verdicts.p_value[truth != ""], np.isin(truth[truth != ""], verdicts.classes)) for verdicts, truth in results
+    ]
     p_values, known = map(np.concatenate, zip(*parts, strict=True))
     with np.errstate(invalid="ignore"):
-        first, second = (np.searchsorted(np.sort(p_values[each]), rates, "right") / each.sum() for each in (known, ~known))
+        first, second = (
+            np.searchsorted(np.sort(p_values[each]), rates, "right") / each.sum() for each in (known, ~known)
+        )
     return first, second
 
 
@@ -108,7 +112,11 @@ def false_episodes(verdicts: Verdicts, truth: Array, labels: Array) -> int:
 def delays(verdicts: Verdicts, labels: Array) -> list[float]:
     """For each run of unlearned samples, how many of them come before its first flag; infinity if it has none."""
     strange, flags = (labels != "") & ~np.isin(labels, verdicts.classes), verdicts.anomaly
-    return [float(flags[start:stop].argmax()) if flags[start:stop].any() else np.inf for start, stop in runs(strange) if strange[start]]
+    return [
+        float(flags[start:stop].argmax()) if flags[start:stop].any() else np.inf
+        for start, stop in runs(strange)
+        if strange[start]
+    ]
 
 
 def count_runs(flags: Array) -> int:

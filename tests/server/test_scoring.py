@@ -17,4 +17,6 @@ def test_rates_by_hand():
     ]
     truth, status, label, score = map(np.array, zip(*rows, strict=True))
     rates = scoring.measure([(Verdicts(("a", "b"), status, label, score, score), truth)])
-    assert rates == scoring.Rates(accuracy=0.5, learned=0.25, unlearned=0.5, false_alarms=0.25, auroc=pytest.approx(2 / 8))
+    assert rates == scoring.Rates(
+        accuracy=0.5, learned=0.25, unlearned=0.5, false_alarms=0.25, auroc=pytest.approx(2 / 8)
+    )

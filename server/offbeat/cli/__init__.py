@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from offbeat.cli import demo, export, inspect, plugins, predict, serve, train
+from offbeat.cli import demo, evaluate, export, inspect, plugins, predict, serve, teach, train
 from offbeat.cli.console import Warnings, say
 from offbeat_proto.errors import OffbeatError, OffbeatWarning
 
@@ -19,8 +19,8 @@ app = typer.Typer(
     # Its tracebacks can show local variables, and so signal values.
     pretty_exceptions_enable=False,
 )
-for command in (demo.demo, train.train, predict.predict, serve.serve, inspect.inspect, export.export, plugins.plugins):
-    app.command()(command)
+for module in (demo, train, evaluate, predict, serve, teach, inspect, export, plugins):
+    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
 from rich.text import Text
 
 from offbeat import training
@@ -21,6 +22,16 @@ def plain(text: str) -> str:
 
 def say(kind: str, message: str, style: str) -> None:
     err.print(Text.assemble((f"{kind}: ", style), plain(message)), soft_wrap=True)
+
+
+def table(rows: list[list[str]]) -> Table:
+    """The first row is the header."""
+    grid = Table(box=None, pad_edge=False)
+    for number, title in enumerate(rows[0]):
+        grid.add_column(Text(plain(title)), justify="right" if number else "left", overflow="fold")
+    for row in rows[1:]:
+        grid.add_row(*(Text(plain(cell)) for cell in row))
+    return grid
 
 
 class Warnings:

@@ -23,19 +23,25 @@ def evaluate(
     recipe: options.RecipeName,
     data: Data,
     reading: ReadOptions,
-    model: Annotated[list[str] | None, Option(metavar="NAME", help="A classifier. Repeat it to compare several.")] = None,
+    model: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A classifier. Repeat it to compare several.")
+    ] = None,
     split: Annotated[Literal["groups", "blocks"], Option(help="Hold out whole groups, or blocks of time.")] = "groups",
     folds: Annotated[int, Option(metavar="N", help="At most so many.")] = 5,
     unlearned: Annotated[list[str] | None, Option(metavar="LABEL", help="Never train on it. Can be repeated.")] = None,
-    leave_one_class_out: Annotated[bool, Option("--leave-one-class-out", help="Let each class be unlearned in turn.")] = False,
+    leave_one_class_out: Annotated[
+        bool, Option("--leave-one-class-out", help="Let each class be unlearned in turn.")
+    ] = False,
     false_alarm_rate: options.FalseAlarmRate = 0.05,
     report: Annotated[Path, Option(metavar="FILE", help="The HTML report to write.")] = Path("evaluation.html"),
-    figures: Annotated[Path | None, Option("--json", metavar="FILE", help="The figures; else beside the report.")] = None,
+    figures: Annotated[
+        Path | None, Option("--json", metavar="FILE", help="The figures; else beside the report.")
+    ] = None,
     seed: options.Seed = 0,
 ) -> None:
     """Cross-validate on your recordings, and write a report."""
     registry, figures = Registry.discover(), figures or report.with_name(f"{report.stem}.json")
-    for name in model or [None]:
+    for name in model or [""]:
         trainer.resolve(recipe, name, registry)
     files = find_files(data, reading)
     options.check_target(report, [*files, Path(recipe)], "--report")

@@ -52,6 +52,8 @@ def summary(model: Model) -> Table:
             f"{held_out.frames} frames in {held_out.folds} folds of {held_out.method}, "
             f"{held_out.accuracy:.1%} in the right class",
         ),
+        *(("details", ", ".join(each)) for each in [info.details] if each),
+        *(("taught from", each) for each in [manifest.taught_from] if each),
         ("digest", info.digest),
     ]
     table = Table.grid(padding=(0, 2))

@@ -21,8 +21,12 @@ def teach(
     data: Data,
     label: Annotated[str, Option(metavar="NAME", help="The new class.")],
     reading: ReadOptions,
-    target: Annotated[Path | None, Option("--out", metavar="FILE", help="Else the next version, beside BUNDLE.")] = None,
-    check: Annotated[list[Path] | None, Option(metavar="DATA", help="Labelled recordings of the old classes. Can be repeated.")] = None,
+    target: Annotated[
+        Path | None, Option("--out", metavar="FILE", help="Else the next version, beside BUNDLE.")
+    ] = None,
+    check: Annotated[
+        list[Path] | None, Option(metavar="DATA", help="Labelled recordings of the old classes. Can be repeated.")
+    ] = None,
     seed: options.Seed = 0,
 ) -> None:
     """Turn flagged episodes into a new class of a new version."""
@@ -34,7 +38,9 @@ def teach(
     taught = teaching.teach(model, recordings, label, check=old, seed=seed)
     taught.model.save(target)
     out.print(plain(f"{label}: {taught.flagged:.1%} flagged before; {taught.recognised:.1%} recognised when held out"))
-    out.print("the old classes, on " + ("your recordings:" if old else "frames that the model drew; --check takes real ones:"))
+    out.print(
+        "the old classes, on " + ("your recordings:" if old else "frames that the model drew; --check takes real ones:")
+    )
     rows = [[name, *(f"{share:.1%}" for share in astuple(change))] for name, change in taught.changes.items()]
     out.print(table([["class", "right before", "right now", "lost to the new class"], *rows]))
     out.print(plain(f"wrote {target}"), soft_wrap=True)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from offbeat.cli import options
 from offbeat.cli.console import out, plain, progress_bar
@@ -17,13 +17,13 @@ from offbeat_proto.info import as_false_alarm_rate
 
 @reads_recordings
 def train(
-    recipe: Annotated[str, Argument(metavar="RECIPE", help="A name from `offbeat plugins`, or a TOML file.")],
+    recipe: options.RecipeName,
     data: Data,
     target: Annotated[Path, Option("--out", metavar="FILE", help="The bundle to write: NAME.offbeat.")],
     reading: ReadOptions,
     model: Annotated[str | None, Option(metavar="NAME", help="The classifier; else the recipe's.")] = None,
-    false_alarm_rate: Annotated[float, Option(metavar="R", help="The share of known samples to flag.")] = 0.05,
-    seed: Annotated[int, Option(help="The same data and seed give the same bundle.")] = 0,
+    false_alarm_rate: options.FalseAlarmRate = 0.05,
+    seed: options.Seed = 0,
 ) -> None:
     """Train and calibrate a model. Files without labels are all "normal"."""
     # Whatever can fail quickly does so before the slow part.

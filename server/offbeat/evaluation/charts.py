@@ -52,7 +52,10 @@ def curves(lines: Sequence[tuple[Array, Array]], x_title: str, y_title: str, log
         parts += [f'<path class="grid" d="M60 {y:.1f}h360"/>', _text(54, float(y) + 4, f"{100 * tick:g}%", "end")]
     equal = np.geomspace(decades[0], 1, 40)
     parts.append(f'<polyline class="equal" points="{_points(*place(equal, equal))}"/>')
-    parts += [f'<polyline class="line" stroke="{colour(at)}" points="{_points(*place(*line))}"/>' for at, line in enumerate(lines)]
+    parts += [
+        f'<polyline class="line" stroke="{colour(at)}" points="{_points(*place(*line))}"/>'
+        for at, line in enumerate(lines)
+    ]
     return _svg(440, 316, f"{y_title} against {x_title}", parts)
 
 
@@ -86,7 +89,9 @@ def timeline(trials: Mapping[str, Trial], labels: Sequence[str]) -> str:
         if (good := np.isfinite(lows)).any():
             bottom, top = np.quantile(lows[good], 0.002), np.quantile(highs[good], 0.998)
             outline = np.clip((np.append(highs[good], lows[good][::-1]) - bottom) / (top - bottom or 1), 0, 1)
-            parts.append(f'<polygon class="signal" points="{_points(np.append(xs[:-1][good], xs[:-1][good][::-1]), y + 24 - 22 * outline)}"/>')
+            parts.append(
+                f'<polygon class="signal" points="{_points(np.append(xs[:-1][good], xs[:-1][good][::-1]), y + 24 - 22 * outline)}"/>'
+            )
         name(channel, y + 13)
         y += 26
     strip(numbered(recording.sample_labels()), y + 4, 14, of_class)
@@ -94,12 +99,21 @@ def timeline(trials: Mapping[str, Trial], labels: Sequence[str]) -> str:
     y += 26
     for model, trial in trials.items():
         strip(numbered(trial.verdicts.names), y, 14, of_class)
-        flags = np.add.reduceat((trial.verdicts.anomaly & first.held)[:end], starts, dtype=int) / np.diff([*starts, end])
+        flags = np.add.reduceat((trial.verdicts.anomaly & first.held)[:end], starts, dtype=int) / np.diff(
+            [*starts, end]
+        )
         # Darker the more of a column is flagged, so that a long recording does not turn red all over.
         strip(np.ceil(4 * flags), y + 15, 7, lambda level: (f"{FLAG}{63 * level:02x}", "flagged" if level else ""))
         name(model, y + 10)
         y += 30
     for share in np.linspace(0, 1, 5):
         seconds = (begin + share * (end - begin)) / recording.rate
-        parts.append(_text(_LEFT + _COLUMNS * share, y + 8, f"{seconds:.{int(seconds < 100)}f} s", {0: "start", 1: "end"}.get(share, "middle")))
+        parts.append(
+            _text(
+                _LEFT + _COLUMNS * share,
+                y + 8,
+                f"{seconds:.{int(seconds < 100)}f} s",
+                {0: "start", 1: "end"}.get(share, "middle"),
+            )
+        )
     return _svg(_LEFT + _COLUMNS, y + 14, "signals, truth and verdicts over time", parts)

@@ -62,9 +62,15 @@ def evaluate(
     unlearned: labels that are never trained on, and so should be flagged.
     leave_one_class_out: repeats it all with each further class unlearned in turn, and pools the results.
     """
-    registry, report, rate = registry or Registry.discover(), progress or (lambda *_: None), as_false_alarm_rate(false_alarm_rate)
+    registry, report, rate = (
+        registry or Registry.discover(),
+        progress or (lambda *_: None),
+        as_false_alarm_rate(false_alarm_rate),
+    )
     models, unlearned = ([each] if isinstance(each, str) else list(each) for each in (models, unlearned))
-    plans = {plan.classifier.name: plan for plan in (trainer.resolve(recipe, name, registry) for name in [*models] or [None])}
+    plans = {
+        plan.classifier.name: plan for plan in (trainer.resolve(recipe, name, registry) for name in models or [""])
+    }
     if split not in ("groups", "blocks") or not (isinstance(folds, int) and 2 <= folds <= 1000):
         raise InputError('the split is "groups" or "blocks", with from 2 to 1000 folds')
     given, labels = _grouped(recordings)
@@ -101,7 +107,9 @@ def evaluate(
     settle = round(max(plan.training.settle for plan in plans.values()) * given[0].rate)
     trials = {name: [_with_margins(each, warmup, settle) for each in found] for name, found in trials.items()}
     if not any((each.truth != "").any() for each in next(iter(trials.values()))):
-        raise InputError("no sample is left to score once the warm-ups are left out; use fewer --folds, or record for longer")
+        raise InputError(
+            "no sample is left to score once the warm-ups are left out; use fewer --folds, or record for longer"
+        )
     summary = {
         "format": FORMAT,
         "recipe": next(iter(plans.values())).name,
@@ -126,14 +134,19 @@ def _grouped(recordings: Recording | Iterable[Recording]) -> tuple[list[Recordin
     """Checked as training checks them, and each with a group."""
     dataset = gather(recordings, 0)
     names, signal = np.array([*dataset.classes, ""]), dataset.signal
-    return [Recording(each.samples, signal.rate, names[each.labels], each.group, signal.channels, each.environment) for each in dataset.examples], dataset.classes
+    return [
+        Recording(each.samples, signal.rate, names[each.labels], each.group, signal.channels, each.environment)
+        for each in dataset.examples
+    ], dataset.classes
 
 
 def _trial(model: Model, recording: Recording, held: Array, unit: str | None) -> Trial:
     """The whole recording is one stream. A smoother's verdicts are moved back onto the samples that they describe."""
     verdicts, lag = model.predict(recording), min(model.info.lag, len(recording))
     if lag:
-        episodes = tuple(replace(each, start=each.start - lag, end=each.end and each.end - lag) for each in verdicts.episodes)
+        episodes = tuple(
+            replace(each, start=each.start - lag, end=each.end and each.end - lag) for each in verdicts.episodes
+        )
         verdicts = Verdicts.concatenate([verdicts[lag:], Verdicts.lost(model.classes, 0, lag, False, None)])
         verdicts.episodes, held = episodes, held & (np.arange(len(held)) < len(held) - lag)
     # Each fold's model has a scale of its own, so only p-values can be pooled.

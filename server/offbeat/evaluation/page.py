@@ -81,11 +81,18 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 def _curves(models: dict[str, Any]) -> str:
     curves = [{name: np.array(values, float) for name, values in each["curve"].items()} for each in models.values()]
-    panels = {"The rate asked, and the rate obtained": ("asked", "false_alarms", "false alarms asked", "false alarms obtained")}
+    panels = {
+        "The rate asked, and the rate obtained": (
+            "asked",
+            "false_alarms",
+            "false alarms asked",
+            "false alarms obtained",
+        )
+    }
     panels["Detection against false alarms"] = "false_alarms", "unlearned", "false alarms obtained", "unlearned flagged"
     figures = [
-        f"<div><h3>{title}</h3>{charts.curves([(each[x], each[y]) for each in curves], *titles, y == 'false_alarms')}</div>"
-        for title, (x, y, *titles) in panels.items()
+        f"<div><h3>{title}</h3>{charts.curves([(each[x], each[y]) for each in curves], x_title, y_title, y == 'false_alarms')}</div>"
+        for title, (x, y, x_title, y_title) in panels.items()
         if np.isfinite(curves[0][x] + curves[0][y]).all()
     ]
     key = _key((name, charts.colour(at)) for at, name in enumerate(models))
@@ -97,8 +104,14 @@ def _confusion(counts: list[list[int]], classes: list[str]) -> str:
     rows = [["true class", *names, "<i>flagged</i>", "<i>no verdict</i>"]]
     for at, (name, row) in enumerate(zip([*names, _UNLEARNED], counts, strict=True)):
         if total := sum(row):
-            tints = [f"rgba({'0,114,178' if place == at else '215,25,28'},{0.55 * np.sqrt(count / total):.2f})" for place, count in enumerate(row)]
-            cells = [f'<td style="background:{tint}" title="{count} samples">{percent(count / total) if count else ""}</td>' for tint, count in zip(tints, row, strict=True)]
+            tints = [
+                f"rgba({'0,114,178' if place == at else '215,25,28'},{0.55 * np.sqrt(count / total):.2f})"
+                for place, count in enumerate(row)
+            ]
+            cells = [
+                f'<td style="background:{tint}" title="{count} samples">{percent(count / total) if count else ""}</td>'
+                for tint, count in zip(tints, row, strict=True)
+            ]
             rows.append([name, *cells])
     return _table(rows)
 
@@ -108,7 +121,9 @@ def _by_class(figures: dict[str, Any]) -> str:
     for each in figures["by_class"]:
         if each["sensitivity"]["value"] is not None:
             cells = [
-                "-" if share["value"] is None else f"{percent(share['value'])} <small>({percent(share['low'])} to {percent(share['high'])})</small>"
+                "-"
+                if share["value"] is None
+                else f"{percent(share['value'])} <small>({percent(share['low'])} to {percent(share['high'])})</small>"
                 for share in (each["sensitivity"], each["specificity"])
             ]
             rows.append([_UNLEARNED if each["class"] is None else escape(each["class"]), *cells])
@@ -122,14 +137,27 @@ def _timelines(trials: Mapping[str, list[Trial]], labels: list[str]) -> str:
     chosen: list[int] = []
     for kind, most in ((False, _MOST_TIMELINES // 2 if any(strange) else _MOST_TIMELINES), (True, _MOST_TIMELINES)):
         places = [at for at, names in enumerate(strange) if bool(names) == kind]
-        chosen += [places[at] for at in np.linspace(0, len(places) - 1, min(most - len(chosen), len(places))).astype(int)]
+        chosen += [
+            places[at] for at in np.linspace(0, len(places) - 1, min(most - len(chosen), len(places))).astype(int)
+        ]
     parts = [
         "<h2>Over time</h2>",
-        _note(f"{len(chosen)} of the {len(first)} held-out stretches. Under each model's likeliest class, red marks its flags."),
-        _key([*((name, charts.colour(at)) for at, name in enumerate(labels)), ("flagged", charts.FLAG), ("none", charts.NOTHING)]),
+        _note(
+            f"{len(chosen)} of the {len(first)} held-out stretches. Under each model's likeliest class, red marks its flags."
+        ),
+        _key(
+            [
+                *((name, charts.colour(at)) for at, name in enumerate(labels)),
+                ("flagged", charts.FLAG),
+                ("none", charts.NOTHING),
+            ]
+        ),
     ]
     for at in sorted(chosen):
         title = ", ".join(dict.fromkeys([str(first[at].recording.group), first[at].unit]))
         title += f"; never taught: {', '.join(strange[at])}" * bool(strange[at])
-        parts += [f"<h3>{escape(title)}</h3>", charts.timeline({name: each[at] for name, each in trials.items()}, labels)]
+        parts += [
+            f"<h3>{escape(title)}</h3>",
+            charts.timeline({name: each[at] for name, each in trials.items()}, labels),
+        ]
     return "\n".join(parts)

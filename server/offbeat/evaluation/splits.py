@@ -33,7 +33,9 @@ def by_group(recordings: Sequence[Recording], learned: Sequence[str], most: int)
     # Each group goes where its classes are scarcest, and the groups of rare classes choose first.
     count, fold_of = min(most, len(classes_of)), {}
     contents: list[list[str]] = [[] for _ in range(count)]
-    for group in sorted(classes_of, key=lambda each: min((len(holders[name]) for name in classes_of[each]), default=np.inf)):
+    for group in sorted(
+        classes_of, key=lambda each: min((len(holders[name]) for name in classes_of[each]), default=np.inf)
+    ):
         loads = [(sum(len(classes_of[group] & classes_of[other]) for other in each), len(each)) for each in contents]
         fold_of[group] = loads.index(min(loads))
         contents[fold_of[group]].append(group)
@@ -64,7 +66,14 @@ def training_part(recording: Recording, held: Array, unlearned: Collection[str])
             margin = min(gap, (stop - start) // 4)
             kept[max(start - margin, 0) : stop + margin] = False
     return [
-        Recording(recording.samples[start:stop], recording.rate, labels[start:stop], recording.group, recording.channels, recording.environment)
+        Recording(
+            recording.samples[start:stop],
+            recording.rate,
+            labels[start:stop],
+            recording.group,
+            recording.channels,
+            recording.environment,
+        )
         for start, stop in runs(kept)
         if kept[start]
     ]

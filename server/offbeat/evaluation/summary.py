@@ -12,7 +12,9 @@ from offbeat.plugin import Array
 from offbeat_proto import Recording, Verdicts
 
 _RESAMPLES = 1000
-_RATES = np.array([1e-12, 1e-8, 1e-6, 1e-5, *np.outer([1e-4, 1e-3, 0.01, 0.1], [1, 1.5, 2, 3, 4, 5, 6, 7, 8, 9]).ravel().round(6), 1])
+_RATES = np.array(
+    [1e-12, 1e-8, 1e-6, 1e-5, *np.outer([1e-4, 1e-3, 0.01, 0.1], [1, 1.5, 2, 3, 4, 5, 6, 7, 8, 9]).ravel().round(6), 1]
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,10 @@ def summarise(trials: list[Trial], classes: list[str]) -> dict[str, Any]:
             "by_class": [
                 {
                     "class": name,
-                    **{kind: dict(zip(("value", "low", "high"), each[at], strict=True)) for kind, each in zip(("sensitivity", "specificity"), shares, strict=True)},
+                    **{
+                        kind: dict(zip(("value", "low", "high"), each[at], strict=True))
+                        for kind, each in zip(("sensitivity", "specificity"), shares, strict=True)
+                    },
                 }
                 for at, name in enumerate([*classes, None])
             ],

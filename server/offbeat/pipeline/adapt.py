@@ -17,7 +17,7 @@ _FARTHEST = 3
 """A calibration may score this many times as far above the held-out median as the highest held-out frame did."""
 
 _PRIOR_FRAMES = 5.0
-"""The bundle's threshold counts as so many independent frames of each class."""
+"""A class with so many independent frames of calibration has half the weight that it can reach."""
 
 
 def fresh_evidence(classes: int) -> dict[str, Array]:
@@ -25,11 +25,10 @@ def fresh_evidence(classes: int) -> dict[str, Array]:
     return {"frames": np.zeros(classes), "excess": np.zeros(classes)}
 
 
-def shifts(evidence: State) -> Array:
-    """What to take off each class's scores: an excess that all share, and a part of the class's own."""
+def shift(evidence: State) -> float:
+    """What to take off the stream's scores: the classes' mean excess, with the bundle as one more class that has none."""
     trust = evidence["frames"] / (evidence["frames"] + _PRIOR_FRAMES)
-    shared = trust @ evidence["excess"] / (trust.sum() + 1)
-    return shared + trust * (evidence["excess"] - shared)
+    return float(trust @ evidence["excess"] / (trust.sum() + 1))
 
 
 class Lesson(NamedTuple):
@@ -96,4 +95,4 @@ def _move_threshold(pipeline: Pipeline, lesson: Lesson, evidence: State) -> str:
     count = right.sum() / max(pipeline.warmup + 1, pipeline.front.hop)
     evidence["frames"][label] += count
     evidence["excess"][label] += (excess - evidence["excess"][label]) * count / evidence["frames"][label]
-    return f"the threshold for {name!r} is now {shifts(evidence)[label]:+.3g} from the model's own"
+    return f"with {name!r}, the threshold is now {shift(evidence):+.3g} from the model's own"

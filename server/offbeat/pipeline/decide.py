@@ -15,9 +15,9 @@ STATUS, SCORE, POSTERIORS = 0, 1, 2
 for any frame that was scored: label, p-value and flag are worked out anew, so that a checkpoint holds no
 index, and a resumed stream can ask for another rate."""
 
-RATE, THRESHOLD, PACE, SHIFTS = range(4)
-"""The layout of `rules`. PACE is the weight of a sample in the mean that shows drift. Each class has a shift, which
-a stream's own calibration takes off the score of a frame that is likeliest of that class."""
+RATE, THRESHOLD, PACE, SHIFT = range(4)
+"""The layout of `rules`. PACE is the weight of a sample in the mean that shows drift. SHIFT is what a stream's own
+calibration takes off each score."""
 
 EXPECTED, EPISODES, BY_CLASS = 0, 1, 6
 """The layout of a tally. EXPECTED sums the false-alarm rate over the verdicts. Samples without a verdict are counted
@@ -68,7 +68,7 @@ def decide(
             held[STATUS], held[SCORE] = now, raw if now == _KNOWN else 0
             for index in range(classes):
                 held[POSTERIORS + index] = posteriors[outcome - 1, index] if now == _KNOWN else 0
-        bests[outcome], scores[outcome] = best if now == _KNOWN else -now, raw - rules[np.uintp(SHIFTS + best)]
+        bests[outcome], scores[outcome] = best if now == _KNOWN else -now, raw - rules[SHIFT]
     p_values(table, scores, chances)
 
     begin, verdicts, rate, threshold = 0, 0, rules[RATE], rules[THRESHOLD]

@@ -183,7 +183,7 @@ class Stream:
     def _set_rules(self) -> None:
         memory = max(_DRIFT_SECONDS * self.model.rate, _DRIFT_WINDOWS * (self.model.warmup + 1))
         limits = self.false_alarm_rate or 0.0, self._classifier.threshold or 0.0
-        self._rules = np.array([*limits, 1 / memory, *adapt.shifts(self._evidence)], np.float64)
+        self._rules = np.array([*limits, 1 / memory, adapt.shift(self._evidence)], np.float64)
 
     def _miss(self, status: Status, frames: int) -> None:
         self._held[STATUS] = status

@@ -15,6 +15,17 @@ from offbeat_proto.errors import BundleError, OffbeatError, ServerError, Unknown
 _FILE_NAME = re.compile(r"(?P<name>.+?)(\.v(?P<version>[0-9]{1,9}))?\.offbeat", re.DOTALL)
 
 
+def next_version(bundle: Path) -> Path:
+    """The file beside a bundle that would become the default of its name."""
+    own = _FILE_NAME.fullmatch(bundle.name)
+    name, matches = (
+        own["name"] if own else bundle.stem,
+        (_FILE_NAME.fullmatch(each.name) for each in bundle.parent.iterdir()),
+    )
+    highest = max((int(each["version"] or 1) for each in matches if each and each["name"] == name), default=1)
+    return bundle.with_name(f"{name}.v{highest + 1}.offbeat")
+
+
 @dataclass(frozen=True)
 class _File:
     """model: the last good one that it held. bad: whether what it holds now could not be loaded."""
