@@ -5,7 +5,7 @@ PYTHON ?= $(shell for python in python3 python3.11 python3.12 python3.13 python3
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test lint format stubs
+.PHONY: install demo test lint format stubs benchmarks
 
 install: $(VENV)/.dev $(VENV)/.kernels
 
@@ -14,6 +14,9 @@ demo: $(VENV)/.demo $(VENV)/.kernels
 
 test: install
 	$(BIN)/pytest $(ARGS)
+
+benchmarks: install
+	$(BIN)/python -m benchmarks
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

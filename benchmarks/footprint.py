@@ -52,6 +52,21 @@ async def long_stream(server: servers.Server) -> list[str]:
         return ["one stream: memory after 10,000 and 100,000 messages", f"{early:.1f} MB, {server.megabytes():.1f} MB"]
 
 
+async def cancelled_streams(server: servers.Server) -> list[str]:
+    """Each has a connection of its own, and is dropped with an answer under way."""
+    sizes = []
+    for _ in range(220):
+        async with load.sensors(server, 50) as streams:
+            for sensor in streams:
+                await sensor.call.write(server.message(sensor.number, sensor.sent))
+                sensor.call.cancel()
+        sizes.append(server.megabytes())
+    return [
+        "memory after 1,000, 6,000 and 11,000 cancelled streams",
+        ", ".join(f"{each:.1f} MB" for each in sizes[19::100]),
+    ]
+
+
 def growth(name: str, prepare, work) -> list[str]:
     """CPU time and peak allocation for a recording ten times as long."""
     costs = []
@@ -70,14 +85,14 @@ def growth(name: str, prepare, work) -> list[str]:
 
 
 def main() -> None:
-    servers.install_mlserver()
+    servers.install_peers()
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 16_384), most_files))
     with tempfile.TemporaryDirectory() as folder:
         bundle = Path(folder, "bench.offbeat")
         workload.model().save(bundle)
         rows = start_up(bundle)
-        for trial in (lambda s: many_streams(s, 500), lambda s: many_streams(s, 5000), long_stream):
+        for trial in (lambda s: many_streams(s, 500), lambda s: many_streams(s, 5000), long_stream, cancelled_streams):
             with servers.offbeat(bundle) as server:
                 rows.append(asyncio.run(trial(server)))
     emg = offbeat.train("emg", workload.recordings())

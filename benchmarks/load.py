@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import time
 from collections.abc import AsyncIterator
 
@@ -11,22 +12,30 @@ from benchmarks.servers import Server
 
 
 class Sensor:
+    _numbers = itertools.count(1)
+
     def __init__(self, server: Server) -> None:
-        self.server, self.sent = server, 0
-        self.channel = grpc.aio.insecure_channel(server.address, [("grpc.use_local_subchannel_pool", 1)])
-        self.call = self.channel.stream_stream(server.method)()
+        self.server, self.sent, self.number = server, 0, next(self._numbers)
+        options = [("grpc.use_local_subchannel_pool", 1)]
+        self.channel = (
+            grpc.aio.secure_channel(server.address, server.credentials, options)
+            if server.credentials
+            else grpc.aio.insecure_channel(server.address, options)
+        )
+        self.call = self.channel.stream_stream(server.method)(metadata=server.metadata)
 
     async def exchange(self, message: bytes) -> None:
         await self.call.write(message)
-        if not await self.call.read():
-            raise RuntimeError(f"{self.server.method} gave no answer")
+        answer = await self.call.read()
+        if not (answer and self.server.sound(answer)):
+            raise RuntimeError(f"{self.server.method} gave no verdicts")
 
     async def send(self, count: int, period: float = 0.0, phase: float = 0.0) -> None:
         start = time.monotonic() + phase * period
         for number in range(count):
             if period:
                 await asyncio.sleep(start + number * period - time.monotonic())
-            await self.exchange(self.server.message(self.sent))
+            await self.exchange(self.server.message(self.number, self.sent))
             self.sent += 1
 
 

@@ -93,3 +93,20 @@ def test_a_pinned_stream_stays_while_its_file_does(model, newer, signal, tmp_pat
         eventually(lambda: scrape(server)["offbeat_handovers_total", "outdated"] == 2)
         with pytest.raises(UnknownModelError, match="no version 1"):
             pinned.push(signal)
+
+
+def test_an_anomaly_that_spans_a_restart_is_ended_and_begun_again(model, newer, signal, tmp_path):
+    model.save(tmp_path / "old" / "arm.offbeat")
+    newer.save(tmp_path / "new" / "arm.offbeat")
+    with (
+        spawn(tmp_path / "old") as old,
+        spawn(tmp_path / "new") as new,
+        offbeat_client.connect([old.address, new.address]) as client,
+    ):
+        stream = client.stream("arm")
+        stream.push(signal[1200:])
+        old.process.kill()
+        with pytest.warns(ModelChangedWarning):
+            episodes = stream.push(signal[1200:1300]).episodes + stream.skip(999).episodes
+    assert [each.end for each in episodes] == [400, None, 500]
+    assert episodes[1].start == episodes[2].start

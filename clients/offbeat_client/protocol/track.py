@@ -60,7 +60,7 @@ class Track:
         )
         self._backlog: list[pb.StreamRequest] = []
         self._episode: Episode | None = None
-        self._cut_short: tuple[Episode, ...] = ()
+        self._untold: tuple[Episode, ...] = ()
         self.in_step = False
         """Whether a server has this stream, just as it stands here."""
 
@@ -70,7 +70,7 @@ class Track:
         def commit() -> None:
             self.offset, self.in_step = response.opened.offset, True
             self._opening.restart, self._opening.profile = True, b""
-            self._opened(response)
+            self._opened(response, [])
 
         return commit
 
@@ -129,19 +129,19 @@ class Track:
         return pb.StreamRequest(chunk=chunk)
 
     def _exchange(self, requests: list[pb.StreamRequest], count: int) -> Step[list[pb.StreamResponse]]:
-        opened, responses = None, []
+        opened, replayed, responses = None, list[Episode](), []
         if not self.in_step:
             opened = yield pb.StreamRequest(open=self._opening)
             # The caller has had the verdicts of these already.
             for request in self._backlog:
-                yield request
+                replayed += codec.unpack_episodes((yield request).verdicts)
         self.in_step = False
         for request in requests:
             responses.append((yield request))
 
         def commit() -> list[pb.StreamResponse]:
             if opened is not None:
-                self._opened(opened)
+                self._opened(opened, replayed)
             for request, response in zip(requests, responses, strict=True):
                 if response.HasField("checkpoint"):
                     self.keep(response.checkpoint)
@@ -152,7 +152,7 @@ class Track:
 
         return commit
 
-    def _opened(self, response: pb.StreamResponse) -> None:
+    def _opened(self, response: pb.StreamResponse, replayed: list[Episode]) -> None:
         model = codec.unpack_info(response.opened.model)
         if response.opened.restarted:
             warnings.warn(
@@ -161,15 +161,16 @@ class Track:
                 ModelChangedWarning,
                 stacklevel=2,
             )
-            if self._episode is not None:
-                self._cut_short, self._episode = (replace(self._episode, end=self.offset),), None
+            # No server knows of the old model's open episode, and the caller does not know of the new model's.
+            ended = [replace(each, end=self.offset) for each in [self._episode] if each]
+            self._episode = replayed[-1] if replayed and replayed[-1].end is None else None
+            self._untold += (*ended, *filter(None, [self._episode]))
         self.model, self._opening.checkpoint = model, response.checkpoint.state
 
     def _with_episodes(self, verdicts: Verdicts) -> Verdicts:
-        """An episode that was open when its model went is ended here, as no server knows of it."""
         if verdicts.episodes:
             self._episode = verdicts.episodes[-1] if verdicts.episodes[-1].end is None else None
-        verdicts.episodes, self._cut_short = self._cut_short + verdicts.episodes, ()
+        verdicts.episodes, self._untold = self._untold + verdicts.episodes, ()
         return verdicts
 
 
