@@ -1,0 +1,3 @@
+from offbeat_client.edge.cli import main
+
+main()

@@ -1,0 +1,179 @@
+"""Takes the spool's samples through a server, in order, and queues the verdicts for the sinks.
+
+A checkpoint is saved only now and then. After a restart the samples since are pushed again, and the
+verdicts that the sinks already have are passed over.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from offbeat_client import Client, Stream
+from offbeat_client.edge.courier import Courier
+from offbeat_client.edge.episodes import Episodes
+from offbeat_client.edge.health import Health
+from offbeat_client.edge.journal import Journal
+from offbeat_client.edge.pieces import Piece
+from offbeat_client.edge.report import Report
+from offbeat_client.edge.spool import Spool
+from offbeat_proto import ModelInfo, Status, Verdicts
+from offbeat_proto.errors import AccessError, InputError, ServerError, UnknownModelError
+from offbeat_proto.info import MAX_GAP, same_rate
+
+log = logging.getLogger(__name__)
+
+PASSING = (ServerError, AccessError, UnknownModelError)
+"""Errors that can be mended at the server, and so are waited out."""
+
+_CHUNK = 4096
+_CHECKPOINT_SECONDS = 5.0
+
+
+class Relay:
+    def __init__(
+        self, client: Client, spool: Spool, journal: Journal, couriers: Sequence[Courier], health: Health
+    ) -> None:
+        self._client, self._spool, self._couriers, self._health = client, spool, couriers, health
+        self._journal, self._progress, self._identity = journal, journal.progress, journal.origin.identity
+        self._episodes = Episodes(spool, journal, any(courier.sink.wants_clips for courier in couriers))
+        self._stream: Stream | None = None
+        self._saved_offset, self._saved_at = 0, time.monotonic()
+        health.drift, health.last_episode = self._progress.drift, self._progress.episode
+
+    @property
+    def waiting(self) -> int:
+        """Samples, lost ones included, that have no verdict yet."""
+        return max(self._spool.end - self._progress.reported, 0)
+
+    def run(self, ended: threading.Event, halt: threading.Event) -> None:
+        """Until `halt`; or until all is classified once the source has `ended`, which finishes the stream."""
+        try:
+            while not halt.is_set():
+                if ended.is_set() and not self.waiting:
+                    self.finish()
+                    return
+                try:
+                    self.step()
+                except PASSING as error:
+                    log.warning("samples are kept in the spool until a server takes them: %s", error)
+                    self._health.server_up = False
+                    halt.wait(0.5)
+        finally:
+            self.close()
+
+    def open(self) -> Stream:
+        if self._stream is None:
+            origin, checkpoint = self._journal.origin, self._spool.get("checkpoint")
+            self._stream = self._client.stream(
+                self._journal.model.name,
+                checkpoint,
+                version=origin.version,
+                false_alarm_rate=origin.false_alarm_rate,
+                min_episode=origin.min_episode,
+                profile=None if checkpoint else self._spool.get("profile"),
+                restart=True,
+            )
+            self._saved_offset, self._health.server_up = self._stream.offset, True
+            self._check_fit(self._stream.model)
+            if checkpoint is None:
+                self._journal.model = self._stream.model
+                self._spool.update({**self._journal.state("model"), "checkpoint": self._stream.checkpoint()})
+        return self._stream
+
+    def step(self) -> None:
+        """Classifies the next piece, or waits a little for one."""
+        stream, spool = self.open(), self._spool
+        self._save_if_due(stream)
+        with spool.changed:
+            ready = spool.changed.wait_for(
+                lambda: spool.end > stream.offset and not any(courier.busy for courier in self._couriers), 0.1
+            )
+        if not ready:
+            return
+        start, rate = stream.offset, self._journal.model.rate
+        _, pieces = spool.read(start, start + _CHUNK, rate)
+        for piece in pieces:
+            start = stream.offset
+            again = self._progress.reported - start
+            part = piece.cut(0, min(again, MAX_GAP) if again > 0 else MAX_GAP, rate)
+            verdicts = stream.skip(part.count) if part.samples is None else stream.push(part.samples)
+            if not self._health.server_up:
+                log.info("a server answers again")
+            self._health.server_up = True
+            if again <= 0:
+                self._report(part, verdicts, stream.model)
+            if part.count < piece.count:
+                break
+
+    def finish(self) -> None:
+        report = Report(self._identity, self._journal.model)
+        self._episodes.interrupt(report, self._progress.reported)
+        self._progress.finished = True
+        self._commit(report, checkpoint=None, profile=None)
+        self._spool.clear()
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+
+    def _report(self, piece: Piece, verdicts: Verdicts, model: ModelInfo) -> None:
+        start, progress, began = verdicts.offset, self._progress, float(piece.times[0])
+        report, changed = Report(self._identity, model), {}
+        if model.digest != self._journal.model.digest:
+            self._check_fit(model)
+            self._episodes.interrupt(report, start)
+            self._journal.model, self._saved_at = model, -np.inf
+            changed = self._journal.state("model")
+            report.events.append(self._identity.event("model", start, began, model=model.name, version=model.version))
+        if piece.reason:
+            report.events.append(self._identity.event("gap", start, began, count=piece.count, reason=piece.reason))
+        else:
+            report.verdicts, report.times = verdicts, piece.times
+        progress.reported = start + piece.count
+        self._episodes.follow(report, verdicts.episodes, progress.reported)
+        if not piece.reason and verdicts.drift != progress.drift:
+            progress.drift = verdicts.drift
+            if verdicts.drift:
+                log.warning("scores have drifted from the calibration; check the sensor, or calibrate again")
+            last = (progress.reported - 1, float(piece.times[-1]))
+            report.events.append(self._identity.event("drift", *last, drift=verdicts.drift))
+        self._commit(report, **changed)
+        self._count(report)
+
+    def _commit(self, report: Report, **state: object) -> None:
+        messages = {courier.name: courier.messages(report) for courier in self._couriers}
+        self._spool.update(self._journal.state("progress") | state, messages)
+
+    def _save_if_due(self, stream: Stream) -> None:
+        spool, unsaved = self._spool, stream.offset - self._saved_offset
+        due = time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS or spool.size > spool.capacity / 2
+        if unsaved > 16 * _CHUNK or (unsaved and due):
+            spool.update({"checkpoint": stream.checkpoint()})
+            spool.trim(stream.offset - self._episodes.history)
+            self._saved_offset, self._saved_at = stream.offset, time.monotonic()
+
+    def _check_fit(self, model: ModelInfo) -> None:
+        known = self._journal.model
+        if model.channels != known.channels or not same_rate(model.rate, known.rate):
+            raise InputError(
+                f"{model.name} now has other channels or another rate than the samples in {self._spool.folder}; "
+                "serve its earlier version until they are classified, or move that folder away"
+            )
+
+    def _count(self, report: Report) -> None:
+        health, verdicts = self._health, report.verdicts
+        health.drift = self._progress.drift
+        for record in report.records(["episode"]):
+            health.episodes += record["state"] == "open"
+            health.last_episode = record
+        if verdicts is None:
+            health.latest = Status.BAD_SIGNAL.name, ""
+            return
+        statuses = np.bincount(verdicts.status, minlength=max(Status) + 1).tolist()
+        health.statuses.update({status.name: statuses[status] for status in Status})
+        known = np.bincount(verdicts.label[verdicts.status == Status.KNOWN], minlength=len(verdicts.classes))
+        health.labels.update(dict(zip(verdicts.classes, known.tolist(), strict=True)))
+        health.latest = Status(verdicts.status[-1]).name, str(verdicts[-1:].names[0])

@@ -1,0 +1,90 @@
+"""What the agent has to tell about a stretch of samples, and the records that sinks make of it."""
+
+import json
+import uuid
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+from offbeat_client.edge.text import moments, numbers
+from offbeat_proto import ModelInfo, Status, Verdicts
+from offbeat_proto.arrays import Array
+
+Kind: TypeAlias = Literal["verdict", "gap", "episode", "drift", "model"]
+KINDS: tuple[Kind, ...] = ("verdict", "gap", "episode", "drift", "model")
+Record: TypeAlias = dict[str, Any]
+
+_STATUSES = {status.value: status.name for status in Status}
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Whose samples these are. Sample offsets count from the start of the stream with this `id`."""
+
+    id: str
+    name: str
+    subject: str | None
+
+    def event(self, kind: Kind, sample: int, time: float, **fields: Any) -> Record:
+        """Its id depends on the stream, the kind and the sample alone, so a repeat has the same one."""
+        known = {"stream": self.id, "name": self.name} | ({"subject": self.subject} if self.subject else {})
+        event_id = str(uuid.uuid5(uuid.UUID(self.id), f"{kind} {sample}"))
+        return {"type": kind, "id": event_id, **known, "sample": sample, "time": moments(time)[0], **fields}
+
+
+@dataclass(frozen=True)
+class Clip:
+    """The samples of an episode, (n, channels), and the Unix time of the first."""
+
+    episode_id: str
+    time: float
+    samples: Array
+
+
+@dataclass
+class Report:
+    """times: (n,) Unix time of each verdict. events: the records other than verdicts."""
+
+    identity: Identity
+    model: ModelInfo
+    verdicts: Verdicts | None = None
+    times: Array | None = None
+    events: list[Record] = field(default_factory=list)
+    clips: list[Clip] = field(default_factory=list)
+
+    def records(self, kinds: Collection[str] = KINDS) -> list[Record]:
+        """Verdicts first, then events. Sinks share the records, and must not change them."""
+        events = [event for event in self.events if event["type"] in kinds]
+        return self._verdict_records + events if "verdict" in kinds else events
+
+    @cached_property
+    def _verdict_records(self) -> list[Record]:
+        if self.verdicts is None or self.times is None:
+            return []
+        found = self.verdicts
+        columns = (found.status.tolist(), found.names.tolist(), numbers(found.score), numbers(found.p_value))
+        return [
+            {
+                "type": "verdict",
+                "stream": self.identity.id,
+                "sample": sample,
+                "time": time,
+                "label": label or None,
+                "anomaly": status == Status.ANOMALY,
+                "status": _STATUSES[status],
+                "score": score,
+                "p_value": p_value,
+            }
+            for sample, (time, status, label, score, p_value) in enumerate(
+                zip(moments(self.times), *columns, strict=True), found.offset
+            )
+        ]
+
+
+_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
+
+
+def as_json(value: object) -> bytes:
+    """On one line, in ASCII."""
+    return _ENCODER.encode(value).encode()

@@ -1,0 +1,1 @@
+"""The built-in sinks. Each is imported only when a config names it."""

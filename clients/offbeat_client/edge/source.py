@@ -1,0 +1,93 @@
+"""What a source is."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from offbeat_client.edge.settings import NotNegative, Positive
+from offbeat_proto import ModelInfo
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import OffbeatError
+
+WAIT = 0.05
+"""About how long `Source.read` may wait, in seconds."""
+
+
+class SourceError(OffbeatError):
+    """The device is away for now. The agent closes the source, and opens it again until it is back."""
+
+
+@dataclass(frozen=True)
+class Need:
+    """What the agent wants of a source. While it records there is no model, so any of these may be unknown.
+
+    channels: the source's names for the model's channels, in the model's order.
+    rate: the source's `rate` setting, or else the model's.
+    began, offset: the Unix time at which the stream began, and the samples that it has had.
+    """
+
+    channels: tuple[str, ...] = ()
+    rate: float | None = None
+    model: ModelInfo | None = None
+    began: float = 0.0
+    offset: int = 0
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What an open source gives.
+
+    rate: the device's own, if it states one.
+    jitter: by how many seconds `Block.times` may be off without a sample having been lost.
+    modulus: the value at which `Block.counters` wrap to 0, if they do.
+    unix_time: `Block.times` are Unix times for certain. Otherwise their size decides.
+    """
+
+    channels: tuple[str, ...]
+    rate: float | None = None
+    jitter: float = 0.0
+    modulus: int | None = None
+    unix_time: bool = False
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples, (n, channels), and what tells whether any were lost among or before them.
+
+    times: (n,) seconds on the device's clock; Unix time is passed on as it is.
+    counters: (n,) whole numbers that rise by one with each sample.
+    missing: (n,) bool, for rows that only stand in for a sample that could not be read.
+    """
+
+    samples: Array
+    times: Array | None = None
+    counters: Array | None = None
+    missing: Array | None = None
+
+
+@dataclass(kw_only=True)
+class Source:
+    """A subclass is a dataclass whose fields are its settings. One thread calls all its methods.
+
+    They raise SourceError or OSError when the device is away, and InputError when the settings cannot work.
+    """
+
+    rate: Positive | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    jitter: NotNegative | None = None
+    timeout: Positive | None = None
+
+    live: ClassVar[bool] = True
+    """False if it can wait for the agent and loses nothing, so that it goes on from `Need.offset`."""
+    patience: ClassVar[float] = 5.0
+    """Seconds of silence after which it is opened again, where `timeout` is not set and five samples take less."""
+
+    def open(self, need: Need) -> Layout:
+        raise NotImplementedError
+
+    def read(self) -> Block | None:
+        """What has come, or None after a short wait. Raises EOFError if nothing more can come."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Follows every `open`, even one that failed."""

@@ -1,0 +1,1 @@
+"""The built-in sources. Each is imported only when a config names it."""

@@ -1,0 +1,104 @@
+"""Asks a person for a few seconds of a class, and takes them from a live source."""
+
+import contextlib
+import queue
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from offbeat_client.edge.config import Config
+from offbeat_client.edge.health import Health
+from offbeat_client.edge.intake import Intake
+from offbeat_client.edge.pieces import Piece, filled
+from offbeat_client.edge.source import SourceError
+from offbeat_client.edge.text import plain
+from offbeat_proto import ModelInfo
+from offbeat_proto.arrays import Array
+from offbeat_proto.errors import InputError
+
+
+@dataclass(frozen=True)
+class Take:
+    """Lost samples are rows of NaN."""
+
+    time: float
+    samples: Array
+
+    @property
+    def lost(self) -> int:
+        return int(np.isnan(self.samples).any(axis=1).sum())
+
+
+class Studio:
+    """It reads on between takes, so that none begins with samples that waited in a buffer."""
+
+    def __init__(self, intake: Intake, pause: float | None) -> None:
+        self.intake, self._pause = intake, pause
+        self._pieces: queue.SimpleQueue[Piece] | None = None
+        self._failure: BaseException | None = None
+        self._heard, self._stop = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._listen, daemon=True)
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, config: Config, model: ModelInfo | None, pause: float | None) -> Iterator["Studio"]:
+        """Returns once the source has given a sample. With a `pause` in seconds, no take waits for Enter."""
+        source = config.make_source()
+        if not source.live:
+            raise InputError(f"the source in {config.path} is a file, and this needs a live one")
+        studio = cls(Intake(config, source, model, Health()), pause)
+        studio._thread.start()
+        try:
+            studio._heard.wait()
+            studio._check()
+            yield studio
+        finally:
+            studio._stop.set()
+            studio._thread.join(5)
+
+    @property
+    def rate(self) -> float:
+        assert self.intake.rate is not None
+        return self.intake.rate
+
+    def take(self, label: str, seconds: float) -> Take:
+        self._prompt(f"Next: {plain(label)}, for {seconds:g} s.")
+        pieces: list[Piece] = []
+        left = max(round(seconds * self.rate), 1)
+        self._pieces = arriving = queue.SimpleQueue()
+        print(f"Taking {plain(label)} now.", file=sys.stderr, flush=True)
+        while left:
+            self._check()
+            with contextlib.suppress(queue.Empty):
+                pieces.append(arriving.get(timeout=0.1).cut(0, left, self.rate))
+                left -= pieces[-1].count
+        self._pieces = None
+        return Take(float(pieces[0].times[0]), filled(pieces, len(self.intake.channels.names)))
+
+    def _prompt(self, announcement: str) -> None:
+        cue = "Begin, then press Enter." if self._pause is None else f"It starts in {self._pause:g} s."
+        print(announcement, cue, file=sys.stderr, flush=True)
+        if self._pause is not None:
+            time.sleep(self._pause)
+        elif not sys.stdin.readline():
+            raise InputError("there is no keyboard to wait for; add --pause SECONDS")
+
+    def _check(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+    def _listen(self) -> None:
+        try:
+            for pieces in self.intake.pieces(self._stop, time.time(), patient=False):
+                for piece in pieces:
+                    self._heard.set()
+                    if (arriving := self._pieces) is not None:
+                        arriving.put(piece)
+            raise SourceError("the source has ended")
+        except BaseException as error:
+            self._failure = error
+        self._heard.set()

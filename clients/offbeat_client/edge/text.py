@@ -1,0 +1,48 @@
+"""Names, numbers and times as the agent writes them. Names come from users, and must stay text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from offbeat_proto.arrays import Array
+
+
+def plain(text: str) -> str:
+    """With control characters written out, so that they neither drive a terminal nor end a line."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def cell(text: str) -> str:
+    """With an apostrophe before what a spreadsheet would run as a formula."""
+    text = plain(text)
+    return f"'{text}" if re.match(r" *[=+@-]", text) and not re.fullmatch(r"[+-]?[0-9.]+", text) else text
+
+
+def moments(seconds: ArrayLike) -> list[str]:
+    """Unix times as ISO 8601, in UTC."""
+    microseconds = np.rint(np.atleast_1d(seconds) * 1e6).astype("datetime64[us]")
+    return np.datetime_as_string(microseconds, timezone="UTC").tolist()
+
+
+def numbers(values: Array) -> list[float | None]:
+    """float32 values to seven digits, and None for those that JSON cannot hold."""
+    return [float(f"{value:.7g}") if value - value == 0 else None for value in values.tolist()]
+
+
+def csv_lines(rows: Iterable[Iterable[object]]) -> bytes:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(rows)
+    return out.getvalue().encode()
+
+
+def signal_csv(start: float, rate: float, channels: Sequence[str], samples: Array, **constant: str) -> bytes:
+    """A recording as the readers take it: evenly spaced times, the channels, then the `constant` columns."""
+    times = moments(start + np.arange(len(samples)) / rate)
+    values = np.where(np.isfinite(samples), samples.astype(str), "").tolist()
+    tail = [cell(each) for each in constant.values()]
+    rows = ([time, *row, *tail] for time, row in zip(times, values, strict=True))
+    return csv_lines([["time", *map(cell, channels), *constant]]) + csv_lines(rows)
