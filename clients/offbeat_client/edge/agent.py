@@ -176,7 +176,8 @@ class Agent:
                 log.warning("the spool is full, so new samples are lost; spool.megabytes sets its size")
 
     def _store_patiently(self, piece: Piece) -> list[Piece]:
-        spool, model, stored = self._spool, self._journal.model, []
+        spool, model = self._spool, self._journal.model
+        stored: list[Piece] = []
         sample_bytes = 4 * len(model.channels) + 8
         rows = max(spool.capacity // 8 // sample_bytes, 1)
 

@@ -36,7 +36,7 @@ class Broker:
         """Raises OSError unless the broker accepts. It does not reconnect by itself, so no break goes unseen."""
         client = self._client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
         if self.username:
-            client.username_pw_set(self.username, self.password_file and files.read_secret(self.password_file))
+            client.username_pw_set(self.username, files.read_secret(self.password_file) if self.password_file else None)
         if self.tls or self.ca or self.certificate:
             client.tls_set_context(files.tls_context(self.ca, self.certificate, self.key))
         answered, answers = threading.Event(), []
@@ -52,9 +52,8 @@ class Broker:
             raise ConnectionError(f"no MQTT broker answers at {self.address}: {error}") from None
         client.loop_start()
         if not answered.wait(TIMEOUT) or answers[0].is_failure:
-            raise ConnectionError(
-                f"the broker at {self.address} did not accept: {answers[0] if answers else 'no answer'}"
-            )
+            answer = answers[0] if answers else "no answer"
+            raise ConnectionError(f"the broker at {self.address} did not accept: {answer}")
         return client
 
     def close(self) -> None:

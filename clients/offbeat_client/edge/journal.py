@@ -56,9 +56,11 @@ class Journal:
         origin, model = spool.get("origin"), spool.get("model")
         if origin is None:
             return None
+        for key in model:
+            model[key] = tuple(model[key]) if isinstance(model[key], list) else model[key]
         return Journal(
             Origin(**origin | {"identity": Identity(**origin["identity"])}),
-            ModelInfo(**{key: tuple(value) if isinstance(value, list) else value for key, value in model.items()}),
+            ModelInfo(**model),
             Progress(**spool.get("progress")),
         )
 

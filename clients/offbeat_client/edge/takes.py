@@ -69,7 +69,8 @@ class Studio:
         self._prompt(f"Next: {plain(label)}, for {seconds:g} s.")
         pieces: list[Piece] = []
         left = max(round(seconds * self.rate), 1)
-        self._pieces = arriving = queue.SimpleQueue()
+        arriving: queue.SimpleQueue[Piece] = queue.SimpleQueue()
+        self._pieces = arriving
         print(f"Taking {plain(label)} now.", file=sys.stderr, flush=True)
         while left:
             self._check()

@@ -61,11 +61,12 @@ class FhirSink(Sink):
         if episode["end_time"]:
             # FHIR forbids an end before the start, which a clock that jumps back could give.
             period["end"] = max(episode["end_time"], episode["time"])
+        score, coding = episode["peak_score"], {"coding": [vars(self.coding)]} if self.coding else {}
         components = [
             (
                 "Peak novelty score",
                 "valueQuantity",
-                episode["peak_score"] is not None and {"value": episode["peak_score"]},
+                score is not None and {"value": score},
             ),
             ("Time of the peak", "valueDateTime", episode["peak_time"]),
             ("Nearest learned class", "valueString", episode["nearest"]),
@@ -77,8 +78,7 @@ class FhirSink(Sink):
             "id": self.path and episode["id"],
             "identifier": [{"system": _URI, "value": f"urn:uuid:{episode['id']}"}],
             "status": "preliminary" if episode["state"] == "open" else "final",
-            "code": {"text": "Signal unlike any learned class"}
-            | ({"coding": [vars(self.coding)]} if self.coding else {}),
+            "code": {"text": "Signal unlike any learned class"} | coding,
             "subject": episode.get("subject") and {"reference": episode["subject"]},
             "effectivePeriod": period,
             "valueBoolean": True,

@@ -71,7 +71,7 @@ class ModbusSource(PolledSource):
     def close(self) -> None:
         self._client.close()
 
-    def _fetch(self, table: str, start: int, stop: int) -> list[int]:
+    def _fetch(self, table: str, start: int, stop: int) -> Sequence[int]:
         ask = self._client.read_holding_registers if table == "holding" else self._client.read_input_registers
         try:
             answer = ask(start, count=stop - start, device_id=self.device_id)

@@ -56,9 +56,9 @@ class MqttSource(Broker, RowSource):
         rows: list[Row] = []
         for message in messages:
             # A retained message is of unknown age.
-            if not message.retain and hash(message.payload) not in self._recent:
-                self._recent.append(hash(message.payload))
-                rows += self.parse(message.payload)
+            if not message.retain and hash(payload := bytes(message.payload)) not in self._recent:
+                self._recent.append(hash(payload))
+                rows += self.parse(payload)
         return self.block(rows)
 
     def parse(self, payload: bytes) -> list[Row]:

@@ -50,7 +50,7 @@ class OpcUaSource(PolledSource):
                 raise InputError(f'nodes.{name} is no node id; write it as "ns=2;s=Pump.Flow" or "ns=2;i=7"') from None
 
     def connect(self) -> tuple[str, ...]:
-        password = self.password_file and files.read_secret(self.password_file)
+        password = files.read_secret(self.password_file) if self.password_file else None
         self._client: Any = None
         self._loop = ThreadLoop()
         self._loop.daemon = True
@@ -100,4 +100,6 @@ class OpcUaSource(PolledSource):
         try:
             yield
         except Exception as error:  # A broken connection surfaces as almost any type.
-            raise SourceError(f"{self.url} does not answer as it should: {error or type(error).__name__}") from None
+            raise SourceError(
+                f"{self.url} does not answer as it should: {str(error) or type(error).__name__}"
+            ) from None

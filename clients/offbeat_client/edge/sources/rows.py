@@ -76,9 +76,7 @@ class RowSource(Source):
 
     def parse_values(self, values: Sequence[Any]) -> Row:
         if len(values) != len(self._keys):
-            log.warning(
-                "a sample has %d values, not the %d of %s", len(values), len(self._keys), ", ".join(self._names)
-            )
+            log.warning("a sample has %d values, and the columns are %s", len(values), ", ".join(self._names))
             return None
         try:
             return [self._number(value, at) for at, value in enumerate(values)]

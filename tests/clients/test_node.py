@@ -1,0 +1,105 @@
+"""The JavaScript client, in Node, against a real server."""
+
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from offbeat_proto import Status, Verdicts
+from tests.edge.rig import component
+
+ROOT = Path(__file__).resolve().parents[2]
+
+PROGRAM = """
+import { readFileSync } from "node:fs";
+import { connect } from "./index.js";
+
+const { address, rows } = JSON.parse(readFileSync(0, "utf8"));
+const client = connect(address);
+const failure = (promise) => promise.then(() => null, (error) => [error.reason, error.message]);
+const episodes = [];
+
+const first = await client.stream("gestures");
+first.onEpisode = (episode) => episodes.push(episode.start);
+const pushes = [0, 100, 200].map((at) => first.push(rows.slice(at, at + 100)));
+const streamed = (await Promise.all(pushes)).flat();
+const ragged = await failure(first.push([[1, 2]]));
+await first.skip(7);
+const checkpoint = await first.checkpoint();
+first.close();
+
+const second = await client.stream("gestures", { checkpoint });
+second.onEpisode = first.onEpisode;
+streamed.push(...(await second.push(rows.slice(300))));
+second.close();
+
+console.log(JSON.stringify({
+  streamed,
+  episodes,
+  models: (await client.models()).map(({ name, version }) => [name, version]),
+  whole: await client.classify("gestures", rows, { posteriors: true }),
+  failures: [
+    ragged,
+    await failure(client.stream("gesture")),
+    await failure(client.classify("gestures", [[1, 2]])),
+    await failure(client.stream("gestures", { checkpoint: Buffer.from("no") })),
+    await failure(second.push(rows)),
+  ],
+}));
+client.close();
+"""
+
+
+@pytest.fixture(scope="module")
+def node(tmp_path_factory):
+    """Runs a module beside a copy of the client, so that the checkout gets no packages."""
+    root = tmp_path_factory.mktemp("node")
+    for folder in ("clients/node", "proto/offbeat"):
+        shutil.copytree(ROOT / folder, root / folder, ignore=shutil.ignore_patterns("node_modules"))
+    folder = root / "clients" / "node"
+    subprocess.run([component("npm"), "install", "--no-audit", "--no-fund", "--silent"], cwd=folder, check=True)
+
+    def run(program, given=""):
+        (folder / "program.js").write_text(program)
+        command = [component("node"), "program.js"]
+        result = subprocess.run(command, cwd=folder, input=given, capture_output=True, text=True, timeout=60)
+        assert result.returncode == 0, result.stderr
+        return result.stdout
+
+    return run
+
+
+def assert_same(found, expected):
+    assert [each["status"] for each in found] == [Status(each).name for each in expected.status]
+    assert [each["label"] or "" for each in found] == expected.names.tolist()
+    assert [each["anomaly"] for each in found] == expected.anomaly.tolist()
+    for key, values in (("score", expected.score), ("pValue", expected.p_value)):
+        np.testing.assert_allclose(np.array([each[key] for each in found], float), values, rtol=1e-4, atol=1e-5)
+
+
+def test_it_streams_resumes_and_classifies_as_the_model_does(node, server, model, signal):
+    result = json.loads(node(PROGRAM, json.dumps({"address": server.address, "rows": signal.tolist()})))
+
+    assert result["models"] == [["gestures", 1], ["plain", 1], ["plain", 2]]
+    whole = model.stream(posteriors=True).push(signal)
+    assert_same(result["whole"], whole)
+    np.testing.assert_allclose(result["whole"][-1]["posteriors"], whole.posteriors[-1], atol=1e-5)
+
+    stream = model.stream()
+    parts = [stream.push(signal[:300]), stream.skip(7), stream.push(signal[300:])]
+    assert_same(result["streamed"], Verdicts.concatenate(parts[::2]))
+    assert [each["sample"] for each in result["streamed"]] == [*range(300), *range(307, len(signal) + 7)]
+    assert result["episodes"] == [episode.start for part in parts for episode in part.episodes] != []
+
+    reasons, messages = zip(*result["failures"], strict=True)
+    assert reasons == ("bad-input", "unknown-model", "bad-input", "corrupt-checkpoint", "bad-input")
+    assert "8 channels" in messages[2]
+
+
+def test_the_readme_example_runs(node, server):
+    example = re.search(r"```js\n(.*?)```", (ROOT / "clients/node/README.md").read_text(), re.DOTALL)[1]
+    assert "sample: 199" in node(example.replace("127.0.0.1:50051", server.address))

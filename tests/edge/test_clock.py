@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from offbeat_client.edge import Block, Layout
+from offbeat_client.edge.clock import Clock
+from offbeat_client.edge.pieces import filled, joined
+
+NOW = 1.8e9
+
+
+def block(numbers, times=None, counters=None):
+    return Block(np.array(numbers, np.float32)[:, None], times, counters)
+
+
+def shape(pieces):
+    return [(each.count, each.reason) for each in joined(pieces)]
+
+
+@pytest.mark.parametrize("clock_kind", ["counter", "wrapping counter", "unix time", "time since power-on"])
+@given(st.lists(st.sampled_from([1, 1, 1, 1, 2, 7, 200]), min_size=1, max_size=60), st.integers(1, 20))
+def test_every_sample_keeps_its_place_whatever_is_lost(clock_kind, steps, chunk):
+    numbers = np.cumsum([0, *steps])
+    clock, pieces = Clock(100), []
+    clock.open(Layout((), modulus=256 if clock_kind == "wrapping counter" else None))
+    for at in range(0, len(numbers), chunk):
+        part = numbers[at : at + chunk]
+        evidence = {
+            "counter": {"counters": part + 5},
+            "wrapping counter": {"counters": (part + 250) % 256},
+            "unix time": {"times": 1.7e9 + part / 100},
+            "time since power-on": {"times": 3 + part / 100},
+        }
+        pieces += clock.place(block(part, **evidence[clock_kind]), NOW + part[-1] / 100)
+    placed = filled(pieces, 1)[:, 0]
+    assert np.flatnonzero(~np.isnan(placed)).tolist() == placed[numbers].tolist() == numbers.tolist()
+    assert (np.diff(np.concatenate([each.times for each in pieces])) > 0).all()
+    assert clock.jumps == 0
+
+
+def test_time_tells_how_often_a_counter_wrapped():
+    clock = Clock(100)
+    clock.open(Layout((), modulus=256))
+    clock.place(block([0], counters=np.array([9])), NOW)
+    assert shape(clock.place(block([0], counters=np.array([610 % 256])), NOW + 6.1)) == [(600, "dropped"), (1, None)]
+
+
+@pytest.mark.parametrize("leap", [-3600, 86400])
+def test_a_jump_is_a_break_and_not_a_long_gap(leap, caplog):
+    clock, times = Clock(100), 1.7e9 + np.arange(6) / 100 + leap * (np.arange(6) >= 3)
+    pieces = clock.place(block(range(6), times), NOW)
+    assert shape(pieces) == [(3, None), (1, "clock-jump"), (3, None)]
+    assert pieces[-1].times.tolist() == times[3:].tolist()
+    assert (clock.jumps, "jumped" in caplog.text) == (1, True)
+
+
+def test_a_device_that_restarts_is_tied_to_the_agents_clock_again():
+    clock = Clock(100)
+    clock.place(block([0], np.array([500.0]), np.array([50_000])), NOW)
+    pieces = clock.place(block([0], np.array([0.0]), np.array([0])), NOW + 3)
+    assert shape(pieces) == [(299, "clock-jump"), (1, None)]
+    assert pieces[1].times[0] == NOW + 3
+
+
+def test_wavering_times_within_the_jitter_lose_nothing():
+    clock = Clock(100)
+    clock.open(Layout((), jitter=0.05))
+    times = 1.7e9 + np.arange(500) / 100 + np.random.default_rng(0).uniform(0, 0.04, 500)
+    assert shape(clock.place(block(range(500), times), NOW)) == [(500, None)]
+
+
+def test_without_a_clock_a_late_burst_is_no_gap_but_a_silence_is():
+    clock = Clock(100)
+    clock.place(block([0]), NOW)
+    assert shape(clock.place(block(range(300)), NOW + 3)) == [(300, None)]
+    assert shape(clock.place(block([0]), NOW + 5)) == [(199, "dropped"), (1, None)]
+
+
+def test_the_time_that_the_agent_was_down_is_a_gap():
+    assert shape(Clock(100, NOW).place(block([0]), NOW + 60)) == [(5999, "interrupted"), (1, None)]
+
+
+@pytest.mark.parametrize(("rate", "warned"), [(101, False), (90, True), (125, True)])
+def test_a_rate_off_the_models_is_measured_and_reported(rate, warned, caplog):
+    clock = Clock(100)
+    for second in range(12):
+        clock.place(block(range(rate)), NOW + second)
+    assert clock.measured_rate == pytest.approx(rate)
+    assert (f"gives {rate} samples a second, not 100" in caplog.text) == warned

@@ -1,0 +1,255 @@
+"""Each source: from the real component, through a real server, to a sink."""
+
+import asyncio
+import contextlib
+import json
+import os
+import pty
+import struct
+import subprocess
+import sys
+import threading
+import tty
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+from paho.mqtt import publish
+
+from tests.edge.rig import assert_verdicts, component, free_port
+
+
+class Device:
+    """A pseudo-terminal behind a fixed name, as udev gives one to a USB serial port."""
+
+    def __init__(self, link):
+        self.link = link
+        self.plug()
+
+    def plug(self):
+        self._ends = pty.openpty()
+        tty.setraw(self._ends[1])
+        self.link.symlink_to(os.ttyname(self._ends[1]))
+
+    def unplug(self):
+        self.link.unlink()
+        for end in self._ends:
+            os.close(end)
+
+    def send(self, data):
+        while data:
+            data = data[os.write(self._ends[0], data) :]
+
+
+@pytest.fixture
+def device(tmp_path):
+    port = Device(tmp_path / "tty")
+    yield port
+    port.unplug()
+
+
+def lines(rows):
+    return "".join(",".join(map(repr, row)) + "\r\n" for row in rows).encode()
+
+
+@contextlib.contextmanager
+def background_loop():
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+    yield lambda coroutine: asyncio.run_coroutine_threadsafe(coroutine, loop).result(120)
+    loop.call_soon_threadsafe(loop.stop)
+    thread.join()
+    loop.close()
+
+
+def test_a_file_at_real_speed_with_named_scaled_channels(edge, plant):
+    model, samples = plant
+    raw = np.column_stack([samples[:, 2], samples[:, 0] * 4.0, samples[:, 1].astype(float) - 8])
+    np.savetxt(edge.folder / "plant.csv", raw, delimiter=",", header="HEAT,FT101,Level", comments="")
+    channels = {"flow": {"source": "FT101", "scale": 0.25}, "level": {"offset": 8}}
+    edge.configure({"type": "file", "path": "plant.csv"}, model="plant", channels=channels)
+    edge.path.write_text(edge.path.read_text().replace('"plant.csv"', '"plant.csv", start = 1999-12-31T23:59:59Z'))
+    verdicts = edge.run().records("verdict", "gap")
+    assert_verdicts(verdicts, model, samples)
+    assert [verdicts[at]["time"] for at in (0, 51)] == ["1999-12-31T23:59:59.000000Z", "2000-01-01T00:00:00.020000Z"]
+
+
+def test_serial_lines_with_a_garbled_one_and_an_unplugged_cable(edge, device, model, signal):
+    edge.configure({"type": "serial", "port": device.link, "jitter": 60, "timeout": 60}).start()
+    edge.logged("the source is open")
+    rows = signal.tolist()
+    device.send(b"3,4,5,6,7,8,9,1\r\nready\r\n" + lines(rows[:300]) + b"1.5,\xff\xfe,7\r\n" + lines(rows[301:600]))
+    edge.classified(599)
+    device.unplug()
+    edge.logged("the source is away")
+    device.plug()
+    edge.logged("the source is open", 2)
+    device.send(b"\n" + lines(rows[600:]))
+    edge.classified(len(rows) - 1)
+    assert_verdicts(edge.stop().records("verdict", "gap"), model, np.delete(signal, 300, axis=0))
+    assert [(sample, reason) for sample, _, reason in edge.gaps()] == [(300, "unreadable"), (600, "interrupted")]
+    assert "3 values" in edge.log
+
+
+def test_serial_frames_with_a_counter(edge, device, model, signal):
+    counts = np.rint(signal * 4096).astype(int)
+    bodies = [
+        bytes([at % 256]) + b"".join(each.to_bytes(3, "big", signed=True) for each in row)
+        for at, row in enumerate(counts.tolist())
+    ]
+    frames = [b"\xa0" + body + bytes([sum(body) % 256]) + b"\xc0" for body in bodies]
+    frames[254:259] = [b""] * 5
+    frames[700] = frames[700][:9] + frames[700][10:]
+    frame = {"start": "A0", "end": "C0", "types": ["uint8", *["int24"] * 8], "byte_order": "big", "checksum": "sum8"}
+    source = {"type": "serial", "port": device.link, "frame": frame, "counter_column": "n", "scale": 1 / 4096}
+    edge.configure(source | {"timeout": 60}).start().logged("the source is open")
+    device.send(b"\xa0noise" + b"".join(frames))
+    edge.classified(len(signal) - 6)
+    sent = np.delete(counts / 4096, [*range(254, 259), 700], axis=0)
+    assert_verdicts(edge.stop().records("verdict", "gap"), model, sent)
+    assert edge.gaps() == [(254, 5, "dropped"), (700, 1, "dropped")]
+
+
+def test_mqtt_with_repeats_losses_and_a_broker_that_restarts(edge, plant, mosquitto):
+    model, samples = plant
+    rows = [
+        {"Heat": heat, "ms": 1_700_000_000_000 + 20 * at, "flow": flow, "level": level, "unit": "A"}
+        for at, (flow, level, heat) in enumerate(samples.tolist())
+    ]
+
+    def send(*payloads):
+        publish.multiple([("plant/a", json.dumps(each), 1) for each in payloads], "127.0.0.1", mosquitto.port)
+
+    publish.single("plant/a", json.dumps(rows[99]), 1, retain=True, hostname="127.0.0.1", port=mosquitto.port)
+    source = {"type": "mqtt", "address": mosquitto.address, "topic": "plant/+", "time_column": "ms", "time_unit": "ms"}
+    edge.configure(source, model="plant").start().logged("the source is open")
+    send(*rows[:10], rows[10:30], rows[10:30], rows[33:60])
+    edge.classified(57)
+    mosquitto.stop()
+    edge.logged("the source is away")
+    mosquitto.start()
+    edge.logged("the source is open", 2)
+    send(rows[70:])
+    edge.classified(87)
+    records = edge.stop().records("verdict", "gap")
+    assert_verdicts(records, model, np.delete(samples, [30, 31, 32, *range(60, 70)], axis=0))
+    assert edge.gaps() == [(30, 3, "dropped"), (60, 10, "interrupted")]
+    assert records[-1]["time"] == "2023-11-14T22:13:21.980000Z"
+
+
+def test_modbus(edge, plant):
+    from pymodbus.server import ModbusTcpServer
+    from pymodbus.simulator import DataType, SimData, SimDevice
+
+    model, samples = plant
+    served, port = [], free_port()
+
+    async def advance(function, first, address, count, registers, written):
+        flow, level, heat = samples[len(served) % len(samples)].tolist()
+        served.append([flow, round(level * 100) / 100, heat])
+        registers[10 - first : 17 - first] = struct.unpack(">7H", struct.pack(">fhd", flow, round(level * 100), heat))
+
+    async def serve():
+        device = SimDevice(7, [SimData(10, count=7, datatype=DataType.REGISTERS)], action=advance)
+        server = ModbusTcpServer(device, address=("127.0.0.1", port))
+        await server.serve_forever(background=True)
+        return server
+
+    registers = {
+        "heat": {"address": 13, "type": "float64"},
+        "flow": {"address": 10, "type": "float32"},
+        "level": {"address": 12, "type": "int16"},
+    }
+    source = {"type": "modbus", "address": f"127.0.0.1:{port}", "device_id": 7, "registers": registers}
+    edge.configure(source, model="plant", channels={"level": {"scale": 0.01}}).start()
+    edge.logged("no Modbus device answers")
+    with background_loop() as call:
+        server = call(serve())
+        edge.classified(60)
+        records = edge.stop().records("verdict", "gap")
+        assert_verdicts(records, model, np.array(served))
+
+        registers["heat"]["address"] = 40013
+        edge.configure(source, model="plant").start().logged("refuses holding registers 40013 to 40016")
+        edge.stop()
+        call(server.shutdown())
+
+
+def test_opc_ua_with_values_at_rest_and_of_bad_quality(edge, plant):
+    from asyncua import Server, ua
+    from asyncua.common.callback import CallbackType
+
+    model, samples = plant
+    samples = samples.repeat(3, axis=0)
+    samples[20, 1] = np.nan
+    served, url = [], f"opc.tcp://127.0.0.1:{free_port()}"
+
+    async def serve():
+        server = Server()
+        await server.init()
+        server.set_endpoint(url)
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        nodes = [await server.nodes.objects.add_variable(f"ns=1;s={name}", name, 0.0) for name in model.info.channels]
+
+        async def advance(event, _):
+            if event.request_params.NodesToRead[0].NodeId in [node.nodeid for node in nodes]:
+                served.append(samples[len(served) % len(samples)])
+                for node, value in zip(nodes, served[-1].tolist(), strict=True):
+                    quality = ua.StatusCode(ua.StatusCodes.Good if value == value else ua.StatusCodes.BadSensorFailure)
+                    await server.write_attribute_value(node.nodeid, ua.DataValue(np.nan_to_num(value).item(), quality))
+
+        server.subscribe_server_callback(CallbackType.PreRead, advance)
+        await server.start()
+        return server
+
+    with background_loop() as call:
+        server = call(serve())
+        nodes = {name: f"ns=1;s={name}" for name in ("level", "heat", "flow")}
+        edge.configure({"type": "opcua", "url": url, "nodes": nodes}, model="plant").start().classified(60)
+        assert_verdicts(edge.stop().records("verdict", "gap"), model, np.array(served))
+        assert "level has the quality BadSensorFailure" in edge.log
+
+        edge.start().logged("the source is open")
+        call(server.stop())
+        edge.logged("the source is away")
+        edge.stop()
+
+
+def test_brainflow_plays_back_a_cyton_that_lost_packages(edge, others):
+    from brainflow.data_filter import DataFilter
+
+    edge.address, model = others[0], others[1]["board"]
+    data = np.zeros((24, 400))
+    data[0], data[22] = np.arange(400) % 256, 1.7e9 + np.arange(400) / 250
+    data[1:9] = np.random.default_rng(0).normal(0, 2, (8, 400)).round(3)
+    data = np.ascontiguousarray(np.delete(data, range(250, 260), axis=1))
+    DataFilter.write_file(data, str(edge.folder / "cyton.tsv"), "w")
+    source = {"type": "brainflow", "board": "playback-file", "master_board": "cyton", "commands": ["old_timestamps"]}
+    source |= {"params": {"file": edge.folder / "cyton.tsv"}}
+    edge.configure(source, model="board", channels={"Fz": "Fp2"}).run("run", edge.path, "--seconds", 1.6)
+    records = edge.records("verdict", "gap")
+    assert_verdicts(records, model, data[[4, 3, 2]].T)
+    assert edge.gaps() == [(250, 10, "dropped")]
+    assert datetime.fromisoformat(records[-1]["time"]).timestamp() == pytest.approx(data[22, -1], abs=1e-5)
+
+
+def test_a_board_at_another_rate_is_refused(edge):
+    edge.configure({"type": "brainflow", "board": "synthetic"}).run(expect=1)
+    assert "expects 8 channels at 200 Hz; the source is at 250 Hz" in edge.log
+
+
+def test_lab_streaming_layer(tmp_path, models, model, signal):
+    """LSL multicasts and binds every address, so all of this runs where there is only a loopback."""
+    isolate = [component("unshare"), "--net", *["--map-root-user"] * (os.getuid() != 0)]
+    if subprocess.run([*isolate, "true"], capture_output=True).returncode:
+        pytest.skip("a network namespace is not allowed here")
+    np.save(tmp_path / "sent.npy", signal)
+    inside = [sys.executable, "-m", "tests.edge.lsl_outlet", tmp_path, models]
+    command = [*isolate, "sh", "-c", '"$0" link set lo up && exec "$@"', component("ip"), *inside]
+    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    records = json.loads((tmp_path / "records.json").read_text())
+    assert_verdicts(records, model, np.delete(signal, range(500, 540), axis=0))
+    assert [(each["sample"], each["count"]) for each in records if each["type"] == "gap"] == [(500, 40)]
