@@ -117,6 +117,8 @@ class Stream {
   offset = 0;
   /** Called with each episode: once when it is confirmed, and once when it has ended. */
   onEpisode = () => {};
+  /** The newest that the server has sent, asked or not. */
+  latestCheckpoint;
   #call;
   #statuses;
   #waiting = [];
@@ -125,7 +127,11 @@ class Stream {
   constructor(call, statuses) {
     this.#call = call;
     this.#statuses = statuses;
-    call.on("data", (response) => this.#waiting.shift()?.resolve(response));
+    call.on("data", (response) => {
+      if (response.checkpoint) this.latestCheckpoint = response.checkpoint.state;
+      // A farewell answers no request, and the call fails with the reason "moved" right after it.
+      if (!response.farewell) this.#waiting.shift()?.resolve(response);
+    });
     call.on("error", (error) => this.#fail(fromStatus(error)));
     call.on("end", () => this.#fail(new OffbeatError("the server ended the stream", "unavailable")));
   }

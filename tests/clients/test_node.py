@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from offbeat_proto import Status, Verdicts
-from tests.edge.rig import component
+from tests.serving import tool
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -29,10 +29,10 @@ const pushes = [0, 100, 200].map((at) => first.push(rows.slice(at, at + 100)));
 const streamed = (await Promise.all(pushes)).flat();
 const ragged = await failure(first.push([[1, 2]]));
 await first.skip(7);
-const checkpoint = await first.checkpoint();
+await first.checkpoint();
 first.close();
 
-const second = await client.stream("gestures", { checkpoint });
+const second = await client.stream("gestures", { checkpoint: first.latestCheckpoint });
 second.onEpisode = first.onEpisode;
 streamed.push(...(await second.push(rows.slice(300))));
 second.close();
@@ -61,11 +61,11 @@ def node(tmp_path_factory):
     for folder in ("clients/node", "proto/offbeat"):
         shutil.copytree(ROOT / folder, root / folder, ignore=shutil.ignore_patterns("node_modules"))
     folder = root / "clients" / "node"
-    subprocess.run([component("npm"), "install", "--no-audit", "--no-fund", "--silent"], cwd=folder, check=True)
+    subprocess.run([tool("npm"), "install", "--no-audit", "--no-fund", "--silent"], cwd=folder, check=True)
 
     def run(program, given=""):
         (folder / "program.js").write_text(program)
-        command = [component("node"), "program.js"]
+        command = [tool("node"), "program.js"]
         result = subprocess.run(command, cwd=folder, input=given, capture_output=True, text=True, timeout=60)
         assert result.returncode == 0, result.stderr
         return result.stdout

@@ -6,7 +6,8 @@ import pytest
 import offbeat
 from offbeat.serving.process import spawn
 from offbeat.simulation import simulate
-from tests.edge.rig import Edge, component, free_port, until
+from tests.edge.rig import Device, Edge
+from tests.serving import eventually, free_address, tool
 
 
 @pytest.fixture
@@ -41,16 +42,23 @@ def plant(edge, others):
     return others[1]["plant"], offbeat.Recording([*first.samples, *second.samples], 50).samples
 
 
+@pytest.fixture
+def device(tmp_path):
+    port = Device(tmp_path / "tty")
+    yield port
+    port.unplug()
+
+
 class Mosquitto:
     def __init__(self, folder):
-        self.port, self.config = free_port(), folder / "mosquitto.conf"
-        self.address = f"127.0.0.1:{self.port}"
+        self.address, self.config = free_address(), folder / "mosquitto.conf"
+        self.port = int(self.address.partition(":")[2])
         self.config.write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
         self.start()
 
     def start(self):
-        self.process = subprocess.Popen([component("mosquitto"), "-c", self.config], stderr=subprocess.DEVNULL)
-        until(self._answers)
+        self.process = subprocess.Popen([tool("mosquitto"), "-c", self.config], stderr=subprocess.DEVNULL)
+        eventually(self._answers)
 
     def stop(self):
         self.process.kill()

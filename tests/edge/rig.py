@@ -2,37 +2,17 @@
 
 import json
 import os
-import shutil
-import socket
+import pty
 import subprocess
 import sys
-import time
+import tty
 
 import numpy as np
-import pytest
 
 from offbeat_proto import Status
+from tests.serving import eventually, get
 
 EDGE = [sys.executable, "-m", "offbeat_client.edge"]
-
-
-def component(name):
-    """The path of a program. A missing one skips the test, but fails it in CI."""
-    path = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", "/sbin"]))
-    return path or (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-def until(condition, explain=str):
-    deadline = time.monotonic() + 90
-    while not (result := condition()):
-        assert time.monotonic() < deadline, explain()
-        time.sleep(0.02)
-    return result
 
 
 def toml(value):
@@ -41,6 +21,32 @@ def toml(value):
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(toml, value)) + "]"
     return json.dumps(value, default=str)
+
+
+class Device:
+    """A pseudo-terminal behind a fixed name, as udev gives one to a USB serial port."""
+
+    def __init__(self, link):
+        self.link = link
+        self.plug()
+
+    def plug(self):
+        self._ends = pty.openpty()
+        tty.setraw(self._ends[1])
+        self.link.symlink_to(os.ttyname(self._ends[1]))
+
+    def unplug(self):
+        self.link.unlink()
+        for end in self._ends:
+            os.close(end)
+
+    def send(self, data):
+        while data:
+            data = data[os.write(self._ends[0], data) :]
+
+
+def lines(rows):
+    return "".join(",".join(map(repr, row)) + "\r\n" for row in rows).encode()
 
 
 class Edge:
@@ -94,17 +100,14 @@ class Edge:
             assert result or not ended, self.log
             return result
 
-        return until(check, lambda: self.log)
+        return eventually(check)
 
     def logged(self, text, times=1):
         self.until(lambda: self.log.count(text) >= times)
 
     def scrape(self):
         self.logged("/metrics")
-        host, port = self.log.partition("metrics on http://")[2].partition("/")[0].split(":")
-        with socket.create_connection((host, int(port))) as connection:
-            connection.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
-            return b"".join(iter(lambda: connection.recv(65536), b"")).decode().partition("\r\n\r\n")[2]
+        return get(self.log.partition("metrics on ")[2].split()[0])[1]
 
     def metric(self, name, having=""):
         lines = [line for line in self.scrape().split("\n") if line.startswith(f"offbeat_edge_{name}{{")]

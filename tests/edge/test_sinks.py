@@ -18,7 +18,8 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from offbeat_client.edge.sinks.csv import CsvSink
 from offbeat_client.readers import read_recordings
-from tests.edge.rig import assert_verdicts, until
+from tests.edge.rig import assert_verdicts
+from tests.serving import eventually
 
 JSONL = {"type": "jsonl", "path": "out.jsonl"}
 
@@ -61,6 +62,7 @@ def receiver(tmp_path):
         server.shutdown()
 
 
+@pytest.mark.filterwarnings("ignore:.*not read as channels")
 def test_episodes_have_stable_ids_times_and_clips(edge, model, twice):
     edge.play(twice, sinks=[JSONL, {"type": "clips", "folder": "clips"}], min_episode=0.5).run()
     verdicts, episodes = edge.records("verdict"), edge.records("episode")
@@ -121,9 +123,9 @@ def test_mqtt(edge, mosquitto, model, twice):
     listener.connect("127.0.0.1", mosquitto.port)
     listener.subscribe("ward/#", qos=1)
     listener.loop_start()
-    until(subscribed.is_set)
+    eventually(subscribed.is_set)
     edge.play(twice, sinks=[JSONL, {"type": "mqtt", "address": mosquitto.address, "topic": "ward/7"}]).run()
-    until(lambda: [each for topic, each in heard if topic == "ward/7/episode"] == edge.records("episode"))
+    eventually(lambda: [each for topic, each in heard if topic == "ward/7/episode"] == edge.records("episode"))
     listener.disconnect()
     listener.loop_stop()
     assert_verdicts([each for topic, batch in heard if topic == "ward/7/verdict" for each in batch], model, twice)

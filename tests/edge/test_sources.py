@@ -4,12 +4,10 @@ import asyncio
 import contextlib
 import json
 import os
-import pty
 import struct
 import subprocess
 import sys
 import threading
-import tty
 from datetime import datetime
 from pathlib import Path
 
@@ -17,40 +15,8 @@ import numpy as np
 import pytest
 from paho.mqtt import publish
 
-from tests.edge.rig import assert_verdicts, component, free_port
-
-
-class Device:
-    """A pseudo-terminal behind a fixed name, as udev gives one to a USB serial port."""
-
-    def __init__(self, link):
-        self.link = link
-        self.plug()
-
-    def plug(self):
-        self._ends = pty.openpty()
-        tty.setraw(self._ends[1])
-        self.link.symlink_to(os.ttyname(self._ends[1]))
-
-    def unplug(self):
-        self.link.unlink()
-        for end in self._ends:
-            os.close(end)
-
-    def send(self, data):
-        while data:
-            data = data[os.write(self._ends[0], data) :]
-
-
-@pytest.fixture
-def device(tmp_path):
-    port = Device(tmp_path / "tty")
-    yield port
-    port.unplug()
-
-
-def lines(rows):
-    return "".join(",".join(map(repr, row)) + "\r\n" for row in rows).encode()
+from tests.edge.rig import assert_verdicts, lines
+from tests.serving import free_address, tool
 
 
 @contextlib.contextmanager
@@ -144,7 +110,7 @@ def test_modbus(edge, plant):
     from pymodbus.simulator import DataType, SimData, SimDevice
 
     model, samples = plant
-    served, port = [], free_port()
+    served, port = [], int(free_address().partition(":")[2])
 
     async def advance(function, first, address, count, registers, written):
         flow, level, heat = samples[len(served) % len(samples)].tolist()
@@ -184,7 +150,7 @@ def test_opc_ua_with_values_at_rest_and_of_bad_quality(edge, plant):
     model, samples = plant
     samples = samples.repeat(3, axis=0)
     samples[20, 1] = np.nan
-    served, url = [], f"opc.tcp://127.0.0.1:{free_port()}"
+    served, url = [], f"opc.tcp://{free_address()}"
 
     async def serve():
         server = Server()
@@ -218,14 +184,12 @@ def test_opc_ua_with_values_at_rest_and_of_bad_quality(edge, plant):
 
 
 def test_brainflow_plays_back_a_cyton_that_lost_packages(edge, others):
-    from brainflow.data_filter import DataFilter
-
     edge.address, model = others[0], others[1]["board"]
     data = np.zeros((24, 400))
     data[0], data[22] = np.arange(400) % 256, 1.7e9 + np.arange(400) / 250
     data[1:9] = np.random.default_rng(0).normal(0, 2, (8, 400)).round(3)
-    data = np.ascontiguousarray(np.delete(data, range(250, 260), axis=1))
-    DataFilter.write_file(data, str(edge.folder / "cyton.tsv"), "w")
+    data = np.delete(data, range(250, 260), axis=1)
+    np.savetxt(edge.folder / "cyton.tsv", data.T, "%.6f", "\t")
     source = {"type": "brainflow", "board": "playback-file", "master_board": "cyton", "commands": ["old_timestamps"]}
     source |= {"params": {"file": edge.folder / "cyton.tsv"}}
     edge.configure(source, model="board", channels={"Fz": "Fp2"}).run("run", edge.path, "--seconds", 1.6)
@@ -242,12 +206,12 @@ def test_a_board_at_another_rate_is_refused(edge):
 
 def test_lab_streaming_layer(tmp_path, models, model, signal):
     """LSL multicasts and binds every address, so all of this runs where there is only a loopback."""
-    isolate = [component("unshare"), "--net", *["--map-root-user"] * (os.getuid() != 0)]
+    isolate = [tool("unshare"), "--net", *["--map-root-user"] * (os.getuid() != 0)]
     if subprocess.run([*isolate, "true"], capture_output=True).returncode:
         pytest.skip("a network namespace is not allowed here")
     np.save(tmp_path / "sent.npy", signal)
     inside = [sys.executable, "-m", "tests.edge.lsl_outlet", tmp_path, models]
-    command = [*isolate, "sh", "-c", '"$0" link set lo up && exec "$@"', component("ip"), *inside]
+    command = [*isolate, "sh", "-c", '"$0" link set lo up && exec "$@"', tool("ip"), *inside]
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=200)
     assert result.returncode == 0, result.stderr
     records = json.loads((tmp_path / "records.json").read_text())

@@ -16,7 +16,7 @@ from offbeat_client.edge.journal import Journal, fingerprint
 from offbeat_client.edge.pieces import Piece
 from offbeat_client.edge.relay import PASSING, Relay
 from offbeat_client.edge.spool import FULL, Spool
-from offbeat_proto.errors import ServerError, UnavailableError
+from offbeat_proto.errors import CheckpointError, ServerError, UnavailableError
 
 log = logging.getLogger(__name__)
 
@@ -105,6 +105,8 @@ class Agent:
                 config.model_name, version=config.version, min_episode=config.min_episode, profile=self._profile
             ) as trial:
                 model = trial.model
+        except CheckpointError as error:
+            raise CheckpointError(f"{config.profile}: {error}") from None
         except UnavailableError as error:
             if last is None or last.model.name != config.model_name:
                 raise UnavailableError(f"{error}; the first start needs a server, to learn the model") from None

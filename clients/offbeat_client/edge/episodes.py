@@ -20,7 +20,8 @@ class Episodes:
         model = journal.model
         affordable = spool.capacity // 4 // (4 * len(model.channels) + 8 + 64)
         self._longest = min(max(round(_CLIP_SECONDS * model.rate), _CLIP_SAMPLES), affordable)
-        self.history = min(self._longest + model.warmup + model.lag, affordable)
+        hindsight = model.warmup + model.lag + round((journal.origin.min_episode or 0) * model.rate)
+        self.history = min(self._longest + hindsight, affordable)
         """How many classified samples the spool should keep for it."""
 
     def follow(self, report: Report, episodes: tuple[Episode, ...], reached: int) -> None:

@@ -42,7 +42,7 @@ def tls_context(ca: Path | None, certificate: Path | None = None, key: Path | No
     try:
         context = ssl.create_default_context(cafile=ca)
         if certificate:
-            context.load_cert_chain(certificate, key)
+            context.load_cert_chain(certificate, key, password="")
     except OSError as error:
         paths = ", ".join(str(path) for path in (ca, certificate, key) if path)
         raise InputError(f"cannot use {paths} for TLS: {error.strerror}") from None

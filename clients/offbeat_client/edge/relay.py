@@ -20,7 +20,7 @@ from offbeat_client.edge.pieces import Piece
 from offbeat_client.edge.report import Report
 from offbeat_client.edge.spool import Spool
 from offbeat_proto import ModelInfo, Status, Verdicts
-from offbeat_proto.errors import AccessError, InputError, ServerError, UnknownModelError
+from offbeat_proto.errors import AccessError, CheckpointError, InputError, ServerError, UnknownModelError
 from offbeat_proto.info import MAX_GAP, same_rate
 
 log = logging.getLogger(__name__)
@@ -64,28 +64,9 @@ class Relay:
         finally:
             self.close()
 
-    def open(self) -> Stream:
-        if self._stream is None:
-            origin, checkpoint = self._journal.origin, self._spool.get("checkpoint")
-            self._stream = self._client.stream(
-                self._journal.model.name,
-                checkpoint,
-                version=origin.version,
-                false_alarm_rate=origin.false_alarm_rate,
-                min_episode=origin.min_episode,
-                profile=None if checkpoint else self._spool.get("profile"),
-                restart=True,
-            )
-            self._saved_offset, self._health.server_up = self._stream.offset, True
-            self._check_fit(self._stream.model)
-            if checkpoint is None:
-                self._journal.model = self._stream.model
-                self._spool.update({**self._journal.state("model"), "checkpoint": self._stream.checkpoint()})
-        return self._stream
-
     def step(self) -> None:
         """Classifies the next piece, or waits a little for one."""
-        stream, spool = self.open(), self._spool
+        stream, spool = self._open(), self._spool
         self._save_if_due(stream)
         with spool.changed:
             ready = spool.changed.wait_for(
@@ -109,22 +90,57 @@ class Relay:
                 break
 
     def finish(self) -> None:
-        report = Report(self._identity, self._journal.model)
-        self._episodes.interrupt(report, self._progress.reported)
         self._progress.finished = True
-        self._commit(report, checkpoint=None, profile=None)
+        self._end_episode(checkpoint=None, profile=None)
         self._spool.clear()
 
     def close(self) -> None:
         if self._stream is not None:
             self._stream.close()
 
+    def _open(self) -> Stream:
+        if self._stream is None:
+            checkpoint = self._spool.get("checkpoint")
+            try:
+                stream = self._dial(checkpoint, None if checkpoint else self._spool.get("profile"))
+            except CheckpointError as error:
+                log.warning("the stream warms up afresh, without any calibration: %s", error)
+                stream = self._dial(None, None)
+                while behind := self._spool.first - stream.offset:
+                    stream.skip(min(behind, MAX_GAP))
+                self._end_episode()
+            self._check_fit(stream.model)
+            if checkpoint is None:
+                self._journal.model = stream.model
+                self._spool.update({**self._journal.state("model"), "checkpoint": stream.checkpoint()})
+            self._stream, self._saved_offset, self._health.server_up = stream, stream.offset, True
+        return self._stream
+
+    def _dial(self, checkpoint: bytes | None, profile: bytes | None) -> Stream:
+        origin = self._journal.origin
+        return self._client.stream(
+            self._journal.model.name,
+            checkpoint,
+            version=origin.version,
+            false_alarm_rate=origin.false_alarm_rate,
+            min_episode=origin.min_episode,
+            profile=profile,
+            restart=True,
+        )
+
+    def _end_episode(self, **state: object) -> None:
+        report = Report(self._identity, self._journal.model)
+        self._episodes.interrupt(report, self._progress.reported)
+        self._commit(report, **state)
+
     def _report(self, piece: Piece, verdicts: Verdicts, model: ModelInfo) -> None:
         start, progress, began = verdicts.offset, self._progress, float(piece.times[0])
-        report, changed = Report(self._identity, model), {}
+        report, episodes, changed = Report(self._identity, model), verdicts.episodes, {}
         if model.digest != self._journal.model.digest:
             self._check_fit(model)
             self._episodes.interrupt(report, start)
+            # The client too ends the old model's episode, unless it has been restarted since that began.
+            episodes = tuple(each for each in episodes if each.end != start)
             self._journal.model, self._saved_at = model, -np.inf
             changed = self._journal.state("model")
             report.events.append(self._identity.event("model", start, began, model=model.name, version=model.version))
@@ -133,7 +149,7 @@ class Relay:
         else:
             report.verdicts, report.times = verdicts, piece.times
         progress.reported = start + piece.count
-        self._episodes.follow(report, verdicts.episodes, progress.reported)
+        self._episodes.follow(report, episodes, progress.reported)
         if not piece.reason and verdicts.drift != progress.drift:
             progress.drift = verdicts.drift
             if verdicts.drift:

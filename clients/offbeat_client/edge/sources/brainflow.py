@@ -1,12 +1,15 @@
 """A board that BrainFlow drives: OpenBCI's, and many others."""
 
 import contextlib
+import importlib.resources
 import re
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from brainflow import board_shim
 from brainflow.board_shim import BoardIds, BoardShim, BrainFlowInputParams
 from brainflow.exit_codes import BrainFlowError
 
@@ -14,6 +17,10 @@ from offbeat_client.edge.settings import Count
 from offbeat_client.edge.source import WAIT, Block, Layout, Need, Source, SourceError
 from offbeat_proto.errors import InputError, suggest
 from offbeat_proto.recording import numbered_channels
+
+if sys.version_info < (3, 12):
+    # There BrainFlow looks for its library with pkg_resources, which setuptools no longer has.
+    board_shim.files = lambda _: importlib.resources.files("brainflow")
 
 _BOARDS = {board.name.removesuffix("_BOARD").lower().replace("_", "-"): board.value for board in BoardIds}
 del _BOARDS["no"]

@@ -1,0 +1,94 @@
+import contextlib
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from offbeat_client.edge import config
+from offbeat_proto.errors import InputError, OffbeatError
+
+ROOT = Path(__file__).resolve().parents[2]
+SERIAL = '[source]\ntype = "serial"\nport = "COM3"\n'
+SINK = SERIAL + "[[sinks]]\n"
+
+
+def check(path):
+    loaded = config.load(path)
+    return loaded, loaded.make_source(), loaded.make_sinks()
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_as_windows_saves_it(tmp_path, encoding):
+    text = f"name = 'Kühler'\n{SINK}type = 'csv'\npath = 'out\\neu.csv'\n"
+    (tmp_path / "a.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    loaded, source, sinks = check(tmp_path / "a.toml")
+    assert (loaded.name, source.port, sinks["csv"].path) == ("Kühler", "COM3", tmp_path / "out\\neu.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "source is missing"),
+        ("format = 2\nnovelty = 1", "format 2, and this release reads up to 1"),
+        (f'modle = "x"\n{SERIAL}', "no setting modle; did you mean 'model'"),
+        (f"false_alarm_rate = 5\n{SERIAL}", r"0\.05 is 5%"),
+        (f"model = “x”\n{SERIAL}", "straight quotes"),
+        (f'profile = "C:\\Users"\n{SERIAL}', "single quotes"),
+        (f'profile = "C:\\temp"\n{SERIAL}', "single quotes"),
+        (f'{SERIAL}baud = "fast"', "source.baud must be a whole number above 0"),
+        (f"{SERIAL}scale = nan", "source.scale must be a number"),
+        (f'{SERIAL}columns = ["t", "x"]\ntime_column = "time"', "'time' is not among the columns"),
+        (f'{SERIAL}frame = {{start = "G0", types = "int16"}}', "source.frame: start and end are bytes in hexadecimal"),
+        (f'{SERIAL}[server]\naddress = "http://x"', "write HOST:PORT"),
+        ('[source]\ntype = "seriall"', "did you mean 'serial'"),
+        ('[source]\ntype = "brainflow"\nboard = "cython"', "did you mean 'cyton'"),
+        ('[source]\ntype = "opcua"\nurl = "opc.tcp://127.0.0.1:1"\nnodes = {a = "Flow"}', "nodes.a is no node id"),
+        (f'{SINK}type = "csv"', r"sinks\[1\].path is missing"),
+        (f'{SINK}type = "csv"\npath = "a"\n[[sinks]]\ntype = "csv"\npath = "b"', "two sinks are named 'csv'"),
+        (f'{SINK}type = "webhook"\nurl = "example.invalid"', "must look like https://"),
+        (f'{SINK}type = "webhook"\nurl = "http://example.invalid"\ntoken_file = "t"', "only over https"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, text, message):
+    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        check(tmp_path / "a.toml")
+
+
+VALUES = st.recursive(
+    st.integers() | st.floats() | st.booleans() | st.text(max_size=5) | st.dates(),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["type", "address", "scale"]), inner),
+    max_leaves=4,
+)
+
+
+@pytest.mark.parametrize("key", ["format", "metrics", "profile", "server", "source", "channels", "spool", "sinks"])
+@given(VALUES)
+def test_any_value_is_taken_or_refused_in_words(key, value):
+    with contextlib.suppress(OffbeatError):
+        loaded = config.from_table({"source": {"type": "serial", "port": "p"}, key: value}, Path("a.toml"))
+        assert (loaded.make_source().port, loaded.make_sinks()) == ("p", {})
+
+
+def test_the_manuals_examples_are_valid():
+    examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/edge.md").read_text(encoding="utf-8"), re.DOTALL)
+    sources, sinks = set(), set()
+    for table in map(tomllib.loads, examples):
+        if "project" not in table:
+            loaded = config.from_table(tomllib.loads(SERIAL) | table, Path("a.toml"))
+            sources.add(type(loaded.make_source()))
+            sinks |= set(loaded.make_sinks())
+    assert (len(sources), len(sinks)) == (7, 6)
+
+
+def test_both_distributions_declare_the_same_agent():
+    light, full = (tomllib.loads((ROOT / each / "pyproject.toml").read_text())["project"] for each in ("clients", ""))
+    assert light["version"] == full["version"]
+    assert set(light["dependencies"]) <= set(full["dependencies"])
+    for key in ("scripts", "entry-points", "optional-dependencies"):
+        assert light[key].items() <= full[key].items()
+    assert {name for group in light["entry-points"].values() for name in group} <= set(light["optional-dependencies"])

@@ -1,0 +1,157 @@
+"""Nothing that reached the spool is lost or told twice."""
+
+import contextlib
+import shutil
+import sqlite3
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import offbeat
+from offbeat.serving.process import spawn
+from offbeat_client.edge.pieces import Piece, filled
+from offbeat_client.edge.spool import Spool, SpoolError
+from tests.edge.rig import assert_verdicts, lines
+
+STORED = Path(__file__).parent / "stored" / "format-1"
+
+
+def counted(device, signal):
+    """A serial source whose lines are numbered, and a function that sends a range of the signal."""
+    source = {"type": "serial", "port": device.link, "counter_column": "n", "timeout": 200}
+    return source, lambda start, stop: device.send(
+        b"\n" + lines([at, *signal[at].tolist()] for at in range(start, stop))
+    )
+
+
+def test_the_server_is_killed_and_then_the_agent(edge, device, models, model, signal):
+    signal = np.concatenate([signal, signal])
+    source, send = counted(device, signal)
+    with spawn(models) as server:
+        edge.address = server.address
+        edge.configure(source).start().logged("the source is open")
+        send(0, 1500)
+        edge.classified(1500)
+        assert edge.records("episode")[-1]["state"] == "open"
+        server.process.kill()
+    send(1500, 2400)
+    edge.until(lambda: edge.metric("waiting_samples") == 900 and not edge.metric("server_up"))
+    edge.kill()
+
+    edge.start().logged("the source is open")
+    send(2400, 3200)
+    edge.until(lambda: edge.metric("received_samples_total") == 800)
+    with spawn(models, edge.address):
+        edge.classified(3200)
+        edge.stop()
+    records = edge.records("verdict", "gap")
+    assert_verdicts(records, model, signal)
+    assert [(sample, reason) for sample, _, reason in edge.gaps()] == [(2400, "interrupted")]
+    assert len({each["stream"] for each in records}) == 1
+    reports = [(each["id"], each["state"] == "open") for each in edge.records("episode")]
+    assert reports == [(name, opened) for name in dict(reports) for opened in (True, False)]
+
+
+def test_a_replay_killed_again_and_again_tells_each_sample_once(edge, model, signal):
+    signal, out = np.tile(signal, (30, 1)), edge.folder / "out.jsonl"
+    edge.play(signal, spool={"megabytes": 0.1})
+    out.touch()
+    for _ in range(4):
+        enough = out.stat().st_size + 500_000
+        edge.start().until(lambda enough=enough: out.stat().st_size > enough)
+        edge.kill()
+    assert_verdicts(edge.run().records("verdict", "gap"), model, signal)
+    episodes = [(each["sample"], each["end_sample"]) for each in edge.records("episode")]
+    assert episodes[:-1] == [(each.start, each.end) for each in model.predict(signal).episodes]
+
+
+def test_a_full_spool_is_a_counted_gap_and_a_new_version_takes_over(edge, device, recordings, model, signal):
+    signal = np.tile(signal, (4, 1))
+    source, send = counted(device, signal)
+    model.save(edge.folder / "old" / "gestures.offbeat")
+    newer = offbeat.train("generic", recordings)
+    newer.save(edge.folder / "new" / "gestures.v2.offbeat")
+    with spawn(edge.folder / "old") as server:
+        edge.address = server.address
+        edge.configure(source, spool={"megabytes": 0.1}, interval=0.001).start().logged("the source is open")
+        send(0, 1500)
+        edge.classified(1500)
+        server.process.kill()
+    send(1500, 6000)
+    edge.until(lambda: edge.metric("received_samples_total") == 6000)
+    lost = edge.metric("lost_samples_total", "spool-full")
+    assert edge.metric("spool_bytes") <= 100_100
+    with spawn(edge.folder / "new", edge.address):
+        edge.until(lambda: edge.gaps() and edge.metric("spool_bytes") < 50_000)
+        send(6000, 6400)
+        edge.classified(6400 - lost)
+        edge.stop()
+    assert edge.gaps() == [(6000 - lost, lost, "spool-full")]
+    assert [(each["sample"], each["version"]) for each in edge.records("model")] == [(1500, 2)]
+    assert [each["state"] for each in edge.records("episode") if 1000 < each["sample"] < 1500] == [
+        "open",
+        "interrupted",
+    ]
+    assert [each["label"] for each in edge.records("verdict")[-400:]] == newer.predict(signal[6000:]).names.tolist()
+
+
+def test_samples_keep_the_subject_that_they_were_taken_from(edge, device, model, signal):
+    source, send = counted(device, signal)
+    edge.play(signal[:10], sinks=[]).run()
+    edge.configure(source, subject="Patient/1", server={"address": "127.0.0.1:0"}).start().logged("the source is open")
+    send(0, 1600)
+    edge.until(lambda: edge.metric("waiting_samples") == 1600)
+    edge.kill()
+    edge.play(signal, subject="Patient/2").run()
+    records = edge.records("verdict")
+    for part, subject in ((records[:1600], "Patient/1"), (records[1600:], "Patient/2")):
+        assert_verdicts(part, model, signal)
+        assert {each["subject"] for each in edge.records("episode") if each["stream"] == part[0]["stream"]} == {subject}
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_config_and_a_spool_of_format_1(edge, damaged):
+    """The spool is that of an agent killed with 40 samples classified, 60 waiting, and its messages undelivered."""
+    shutil.copytree(STORED, edge.folder, dirs_exist_ok=True)
+    if damaged:
+        with contextlib.closing(sqlite3.connect(edge.folder / "sensor.spool" / "spool.sqlite")) as db, db:
+            db.execute("UPDATE state SET value = x'00' WHERE key = 'checkpoint'")
+    with spawn(edge.folder) as server:
+        edge.run("run", edge.path, "--server", server.address)
+    samples = np.load(STORED / "signal.npy")
+    assert_verdicts(edge.records("verdict", "gap"), offbeat.load(STORED / "plant.offbeat"), samples)
+    assert ("warms up afresh" in edge.log) == damaged
+
+
+@given(st.lists(st.tuples(st.integers(1, 40), st.booleans()), max_size=30), st.integers(1, 50))
+def test_it_gives_back_what_it_stored_and_stays_within_its_size(tmp_path_factory, runs, chunk):
+    folder, stored = tmp_path_factory.mktemp("spool"), [Piece(0, np.zeros(0), np.zeros((0, 1), np.float32))]
+    with contextlib.closing(Spool(folder, 3000)) as spool:
+        for count, gap in runs:
+            numbers = spool.end + np.arange(count, dtype=np.float32)
+            stored += spool.append([Piece.gap(count, 0, "dropped") if gap else Piece(count, numbers, numbers[:, None])])
+            assert spool.size <= 3100
+        size = spool.size
+    with contextlib.closing(Spool(folder, 3000)) as spool:
+        assert (spool.size, spool.end) == (size, sum(count for count, _ in runs))
+        found = stored[:1]
+        while (at := sum(piece.count for piece in found)) < spool.end:
+            found += spool.read(at, at + chunk, 1.0)[1]
+    np.testing.assert_array_equal(filled(found, 1), filled(stored, 1))
+
+
+def test_a_spool_in_use_of_a_later_format_or_damaged_is_left_alone(tmp_path):
+    Spool(tmp_path, 1000).close()
+    with contextlib.closing(Spool(tmp_path, 1000)), pytest.raises(SpoolError, match="another agent has it open"):
+        Spool(tmp_path, 1000)
+    with contextlib.closing(sqlite3.connect(tmp_path / "spool.sqlite")) as db:
+        db.execute("PRAGMA user_version = 2")
+    with pytest.raises(SpoolError, match=r"format 2.*upgrade"):
+        Spool(tmp_path, 1000)
+    (tmp_path / "spool.sqlite").write_bytes(b"something else" * 100)
+    with pytest.raises(SpoolError, match="damaged"):
+        Spool(tmp_path, 1000)
+    assert (tmp_path / "spool.sqlite").read_bytes() == b"something else" * 100
