@@ -53,10 +53,11 @@ class Mosquitto:
     def __init__(self, folder):
         self.address, self.config = free_address(), folder / "mosquitto.conf"
         self.port = int(self.address.partition(":")[2])
-        self.config.write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
         self.start()
 
-    def start(self):
+    def start(self, settings="allow_anonymous true"):
+        # As root it would otherwise become a user that cannot read the test's files.
+        self.config.write_text(f"user root\nlistener {self.port} 127.0.0.1\n{settings}\n")
         self.process = subprocess.Popen([tool("mosquitto"), "-c", self.config], stderr=subprocess.DEVNULL)
         eventually(self._answers)
 

@@ -119,9 +119,11 @@ def test_a_server_with_tls_and_tokens(edge, models, model, signal):
     authority, folder = trustme.CA(), edge.folder
     authority.cert_pem.write_to_path(folder / "ca.pem")
     authority.issue_cert("offbeat.test").private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
-    (folder / "token").write_text("a-token-that-is-long-enough-to-be-taken\n")
+    token = "a-token-that-is-long-enough-to-be-taken"
+    (folder / "token").write_text(token)
+    (folder / "tokens.toml").write_text(f'[[tokens]]\nname = "ward"\nmodels = ["*"]\ntoken = "{token}"')
     pem = folder / "server.pem"
-    with spawn(models, tls_certificate=pem, tls_key=pem, tokens=folder / "token") as server:
+    with spawn(models, tls_certificate=pem, tls_key=pem, tokens=folder / "tokens.toml") as server:
         settings = {"address": server.address, "ca": "ca.pem", "server_name": "offbeat.test"}
         assert "token" in edge.play(signal, server=settings).run(expect=1).log
         edge.play(signal, server=settings | {"token_file": "token"}).run()

@@ -154,6 +154,19 @@ def test_messages_for_a_failing_sink_outlive_the_agent_and_hold_up_no_other(edge
     assert [each for status, *_, body in receiver.requests if status == 200 for each in body] == episodes
 
 
+def test_a_full_backlog_and_a_full_folder_drop_messages_and_say_so(edge, receiver, model, twice):
+    receiver.statuses = [503] * 1000
+    webhook = {"type": "webhook", "records": ["verdict"], "backlog_megabytes": 0.01, **receiver.settings}
+    signal = np.tile(twice, (3, 1))
+    edge.play(signal, sinks=[JSONL, webhook, {"type": "clips", "folder": "clips", "megabytes": 0.1}]).start()
+    edge.logged("its backlog is full")
+    edge.logged("has reached its 0.1 megabytes")
+    receiver.statuses = []
+    assert "messages were dropped for webhook, clips" in edge.wait().log
+    assert_verdicts(edge.records("verdict"), model, signal)
+    assert 0 < sum(each.stat().st_size for each in edge.folder.glob("clips/*")) <= 100_000
+
+
 def test_fhir_observations(edge, receiver, twice):
     coding = {"system": "urn:example:codes", "code": "unlearned"}
     sinks = [JSONL, {"type": "fhir", "path": "out.ndjson", "name": "export"}]

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import trustme
 from paho.mqtt import publish
 
 from tests.edge.rig import assert_verdicts, lines
@@ -33,13 +34,15 @@ def background_loop():
 def test_a_file_at_real_speed_with_named_scaled_channels(edge, plant):
     model, samples = plant
     raw = np.column_stack([samples[:, 2], samples[:, 0] * 4.0, samples[:, 1].astype(float) - 8])
-    np.savetxt(edge.folder / "plant.csv", raw, delimiter=",", header="HEAT,FT101,Level", comments="")
+    raw = np.delete(np.column_stack([np.arange(100) / 50, raw]), range(20, 30), axis=0)
+    np.savetxt(edge.folder / "plant.csv", raw, delimiter=",", header="time,HEAT,FT101,Level", comments="")
     channels = {"flow": {"source": "FT101", "scale": 0.25}, "level": {"offset": 8}}
     edge.configure({"type": "file", "path": "plant.csv"}, model="plant", channels=channels)
     edge.path.write_text(edge.path.read_text().replace('"plant.csv"', '"plant.csv", start = 1999-12-31T23:59:59Z'))
     verdicts = edge.run().records("verdict", "gap")
-    assert_verdicts(verdicts, model, samples)
-    assert [verdicts[at]["time"] for at in (0, 51)] == ["1999-12-31T23:59:59.000000Z", "2000-01-01T00:00:00.020000Z"]
+    assert_verdicts(verdicts, model, np.delete(samples, range(20, 30), axis=0))
+    assert sum(count for _, count, _ in edge.gaps()) == 10
+    assert [verdicts[at]["time"] for at in (0, -49)] == ["1999-12-31T23:59:59.000000Z", "2000-01-01T00:00:00.020000Z"]
 
 
 def test_serial_lines_with_a_garbled_one_and_an_unplugged_cable(edge, device, model, signal):
@@ -105,6 +108,25 @@ def test_mqtt_with_repeats_losses_and_a_broker_that_restarts(edge, plant, mosqui
     assert records[-1]["time"] == "2023-11-14T22:13:21.980000Z"
 
 
+def test_mqtt_with_tls_and_a_password(edge, plant, mosquitto):
+    (model, samples), folder, authority = plant, edge.folder, trustme.CA()
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem := folder / "broker.pem")
+    subprocess.run([tool("mosquitto_passwd"), "-c", "-b", folder / "users", "pump", "s3cret"], check=True)
+    mosquitto.stop()
+    mosquitto.start(f"certfile {pem}\nkeyfile {pem}\npassword_file {folder / 'users'}")
+    (folder / "password").write_text("outdated")
+    source = {"type": "mqtt", "address": mosquitto.address, "topic": "a", "ca": "ca.pem", "username": "pump"}
+    edge.configure(source | {"password_file": "password"}, model="plant").start().logged("Not authorized")
+    (folder / "new").write_text("s3cret")
+    (folder / "new").replace(folder / "password")
+    edge.logged("the source is open")
+    access = {"auth": {"username": "pump", "password": "s3cret"}, "tls": {"ca_certs": str(folder / "ca.pem")}}
+    publish.single("a", lines(samples.tolist()), 1, hostname="127.0.0.1", port=mosquitto.port, **access)
+    edge.classified(len(samples))
+    assert_verdicts(edge.stop().records("verdict", "gap"), model, samples)
+
+
 def test_modbus(edge, plant):
     from pymodbus.server import ModbusTcpServer
     from pymodbus.simulator import DataType, SimData, SimDevice
@@ -143,20 +165,32 @@ def test_modbus(edge, plant):
         call(server.shutdown())
 
 
-def test_opc_ua_with_values_at_rest_and_of_bad_quality(edge, plant):
+def test_opc_ua_encrypted_with_values_at_rest_and_of_bad_quality(edge, plant):
     from asyncua import Server, ua
     from asyncua.common.callback import CallbackType
+    from asyncua.crypto.cert_gen import setup_self_signed_certificate
+    from asyncua.crypto.permission_rules import User, UserRole
+    from cryptography.x509.oid import ExtendedKeyUsageOID
 
     model, samples = plant
     samples = samples.repeat(3, axis=0)
     samples[20, 1] = np.nan
     served, url = [], f"opc.tcp://{free_address()}"
 
+    class Users:
+        def get_user(self, _, username=None, password=None, certificate=None):
+            return User(UserRole.User) if (username, password) == ("pump", "s3cret") else None
+
     async def serve():
-        server = Server()
+        server, uses = Server(user_manager=Users()), [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
+        for end in ("agent", "server"):
+            key, certificate = edge.folder / f"{end}.pem", edge.folder / f"{end}.der"
+            await setup_self_signed_certificate(key, certificate, f"urn:example:{end}", "localhost", uses, {})
+        await server.load_certificate(certificate)
+        await server.load_private_key(key)
         await server.init()
         server.set_endpoint(url)
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
         nodes = [await server.nodes.objects.add_variable(f"ns=1;s={name}", name, 0.0) for name in model.info.channels]
 
         async def advance(event, _):
@@ -173,7 +207,11 @@ def test_opc_ua_with_values_at_rest_and_of_bad_quality(edge, plant):
     with background_loop() as call:
         server = call(serve())
         nodes = {name: f"ns=1;s={name}" for name in ("level", "heat", "flow")}
-        edge.configure({"type": "opcua", "url": url, "nodes": nodes}, model="plant").start().classified(60)
+        (edge.folder / "password").write_text("s3cret")
+        source = {"type": "opcua", "url": url, "nodes": nodes, "username": "pump", "password_file": "password"}
+        source |= {"security": "Basic256Sha256", "certificate": "agent.der", "key": "agent.pem"}
+        source |= {"server_certificate": "server.der", "application_uri": "urn:example:agent"}
+        edge.configure(source, model="plant").start().classified(60)
         assert_verdicts(edge.stop().records("verdict", "gap"), model, np.array(served))
         assert "level has the quality BadSensorFailure" in edge.log
 

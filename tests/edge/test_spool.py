@@ -68,6 +68,17 @@ def test_a_replay_killed_again_and_again_tells_each_sample_once(edge, model, sig
     assert episodes[:-1] == [(each.start, each.end) for each in model.predict(signal).episodes]
 
 
+def test_an_episode_longer_than_the_spool_keeps_its_times(edge, plant):
+    _, samples = plant
+    strange = np.tile(samples + 30, (200, 1))
+    strange[3000] += 100
+    edge.play(np.concatenate([samples, strange, samples]), model="plant", spool={"megabytes": 0.1}).run()
+    episode = max(edge.records("episode"), key=lambda each: (each["end_sample"] or 0) - each["sample"])
+    verdicts = edge.records("verdict")
+    assert (episode["peak_sample"], episode["end_sample"] - episode["sample"] >= 20_000) == (3100, True)
+    assert (episode["time"], episode["peak_time"]) == (verdicts[episode["sample"]]["time"], verdicts[3100]["time"])
+
+
 def test_a_full_spool_is_a_counted_gap_and_a_new_version_takes_over(edge, device, recordings, model, signal):
     signal = np.tile(signal, (4, 1))
     source, send = counted(device, signal)
@@ -95,7 +106,11 @@ def test_a_full_spool_is_a_counted_gap_and_a_new_version_takes_over(edge, device
         "open",
         "interrupted",
     ]
-    assert [each["label"] for each in edge.records("verdict")[-400:]] == newer.predict(signal[6000:]).names.tolist()
+    later = np.concatenate([signal[1500 : 6000 - int(lost)], signal[6000:]])
+    assert [each["label"] for each in edge.records("verdict")[1500:]] == newer.predict(later).names.tolist()
+    assert [each["state"] == "open" for each in edge.records("episode")] == [True, False] * (
+        len(edge.records("episode")) // 2
+    )
 
 
 def test_samples_keep_the_subject_that_they_were_taken_from(edge, device, model, signal):

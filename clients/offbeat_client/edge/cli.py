@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import io
 import logging
 import math
@@ -10,8 +9,6 @@ import os
 import signal
 import sys
 import tempfile
-import tomllib
-import typing
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -24,12 +21,20 @@ from offbeat_client.edge.calibrate import calibrate
 from offbeat_client.edge.config import Config
 from offbeat_client.edge.console import Console
 from offbeat_client.edge.record import record
-from offbeat_client.edge.settings import build
 from offbeat_client.readers import ReadOptions
+from offbeat_client.readers.options import flag_of
 from offbeat_proto.address import Address
 from offbeat_proto.errors import InputError, OffbeatError, OffbeatWarning
 
 log = logging.getLogger(__name__)
+
+# The readers' options that bear on samples, and the type of each.
+_READING: dict[str, type] = {
+    "rate": float,
+    **dict.fromkeys(("channels", "ignore_columns", "label_column", "time_column", "time_unit", "gaps"), str),
+    **dict.fromkeys(("encoding", "delimiter", "decimal", "sheet", "variable", "raw_type"), str),
+    **dict.fromkeys(("raw_channels", "raw_offset"), int),
+}
 
 
 def main() -> None:
@@ -89,7 +94,7 @@ def _record(arguments: argparse.Namespace, _: Console) -> None:
 
 def _calibrate(arguments: argparse.Namespace, _: Console) -> None:
     config = configs.from_table(_table(arguments), arguments.config)
-    options = build(ReadOptions, _reading(arguments), "", Path())
+    options = ReadOptions(**_reading(arguments))
     calibrate(config, arguments.label, arguments.file, options, arguments.seconds, arguments.pause, arguments.add)
 
 
@@ -134,21 +139,8 @@ def _table(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
     """The readers' options, as a config would hold them."""
-    table: dict[str, Any] = {}
-    for name, hint in typing.get_type_hints(ReadOptions).items():
-        if (values := getattr(arguments, f"read_{name}")) is None:
-            continue
-        kinds = {hint, *typing.get_args(hint)}
-        if typing.get_origin(hint) is tuple:
-            table[name] = [each.strip() for value in values for each in value.split(",")]
-        elif Path in kinds:
-            table[name] = str(Path(values[-1]).absolute())
-        else:
-            table[name] = values[-1]
-            if kinds & {int, float, bool}:
-                with contextlib.suppress(tomllib.TOMLDecodeError):
-                    table[name] = tomllib.loads(f"value = {values[-1]}")["value"]
-    return table
+    given = {name: getattr(arguments, f"read_{name}") for name in _READING}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _number(kind: Callable[[str], float], lowest: float) -> Callable[[str], float]:
@@ -208,7 +200,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--pause", type=_number(float, 0), metavar="SECONDS", help="wait so long, and not for Enter")
     for sub in (replay, adapt):
         group = sub.add_argument_group("reading a file, as in `offbeat predict`")
-        for field in dataclasses.fields(ReadOptions):
-            flag = "--" + field.name.replace("_", "-")
-            group.add_argument(flag, dest=f"read_{field.name}", action="append", metavar="VALUE")
+        for name, kind in _READING.items():
+            action = "append" if name == "ignore_columns" else "store"
+            group.add_argument(flag_of(name), dest=f"read_{name}", type=kind, action=action, metavar="VALUE")
     return parser

@@ -47,6 +47,9 @@ class Episodes:
             report.events.append(record | {"state": "interrupted"} | end | peak)
             self._end(report, record, offset)
 
+    def time_after(self, offset: int) -> float:
+        return self._time(offset) + 1 / self._journal.model.rate
+
     def _end(self, report: Report, record: Record, end: int) -> None:
         self._clip(report, record, end)
         self._progress.episode, self._progress.peak, self._progress.clipped = None, None, False
@@ -97,7 +100,7 @@ class Episodes:
         return float(pieces[0].times[0]) - (first - offset) / rate
 
     def _end_time(self, end: int) -> str:
-        return moments(self._time(end - 1) + 1 / self._journal.model.rate)[0]
+        return moments(self.time_after(end - 1))[0]
 
     def _clip(self, report: Report, record: Record, end: int) -> None:
         """It starts early by the model's warm-up, so that a fresh stream has verdicts from the episode's start."""

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 class Intake:
     def __init__(self, config: Config, source: Source, model: ModelInfo | None, health: Health) -> None:
         self._source, self._model, self._health = source, model, health
+        self._announce = True  # A device that opens but stays silent is not news each time.
         self.channels = ChannelMap(config.channels, model.channels if model else (), source)
         self.rate = model.rate if model else source.rate
         """Without a model, it may be unknown until the source has opened."""
@@ -70,7 +71,9 @@ class Intake:
         self.channels.match(layout.channels)
         clock = clock or Clock(self.rate, last_time)
         clock.open(layout, source.jitter)
-        log.info("the source is open")
+        if self._announce:
+            log.info("the source is open")
+        self._announce = False
         return clock
 
     def _read(self, clock: Clock, stop: threading.Event) -> Iterator[list[Piece]]:
@@ -83,7 +86,7 @@ class Intake:
                     raise SourceError(f"it has given no sample for {patience:g} s")
                 yield []
                 continue
-            heard, health.source_up = time.monotonic(), True
+            heard, health.source_up, self._announce = time.monotonic(), True, True
             pieces = clock.place(dataclasses.replace(block, samples=self.channels.apply(block.samples)), time.time())
             health.clock_jumps, health.measured_rate = clock.jumps, clock.measured_rate
             yield pieces

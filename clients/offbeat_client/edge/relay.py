@@ -84,14 +84,18 @@ class Relay:
             if not self._health.server_up:
                 log.info("a server answers again")
             self._health.server_up = True
+            if stream.model.digest != self._journal.model.digest:
+                break
             if again <= 0:
-                self._report(part, verdicts, stream.model)
+                self._report(part, verdicts)
             if part.count < piece.count:
                 break
 
     def finish(self) -> None:
+        report = Report(self._identity, self._journal.model)
+        self._episodes.interrupt(report, self._progress.reported)
         self._progress.finished = True
-        self._end_episode(checkpoint=None, profile=None)
+        self._commit(report, checkpoint=None, profile=None)
         self._spool.clear()
 
     def close(self) -> None:
@@ -105,16 +109,32 @@ class Relay:
                 stream = self._dial(checkpoint, None if checkpoint else self._spool.get("profile"))
             except CheckpointError as error:
                 log.warning("the stream warms up afresh, without any calibration: %s", error)
-                stream = self._dial(None, None)
-                while behind := self._spool.first - stream.offset:
-                    stream.skip(min(behind, MAX_GAP))
-                self._end_episode()
-            self._check_fit(stream.model)
-            if checkpoint is None:
-                self._journal.model = stream.model
-                self._spool.update({**self._journal.state("model"), "checkpoint": stream.checkpoint()})
+                stream = self._adopt(self._dial(None, None))
+            else:
+                stream = stream if checkpoint else self._adopt(stream)
             self._stream, self._saved_offset, self._health.server_up = stream, stream.offset, True
+        if self._stream.model.digest != self._journal.model.digest:
+            # The new model has been given samples that were told already, and may hold an episode that never was.
+            self._stream.close()
+            self._stream = None
+            self._stream = self._adopt(self._dial(None, None))
+            self._saved_offset = self._stream.offset
         return self._stream
+
+    def _adopt(self, stream: Stream) -> Stream:
+        """Makes a fresh stream this one, from the first sample that has no verdict."""
+        model, offset = stream.model, self._progress.reported
+        self._check_fit(model)
+        while stream.offset < offset:
+            stream.skip(min(offset - stream.offset, MAX_GAP))
+        checkpoint, report = stream.checkpoint(), Report(self._identity, model)
+        self._episodes.interrupt(report, offset)
+        if offset and model.digest != self._journal.model.digest:
+            when = self._episodes.time_after(offset - 1)
+            report.events.append(self._identity.event("model", offset, when, model=model.name, version=model.version))
+        self._journal.model = model
+        self._commit(report, checkpoint=checkpoint, **self._journal.state("model"))
+        return stream
 
     def _dial(self, checkpoint: bytes | None, profile: bytes | None) -> Stream:
         origin = self._journal.origin
@@ -128,40 +148,30 @@ class Relay:
             restart=True,
         )
 
-    def _end_episode(self, **state: object) -> None:
-        report = Report(self._identity, self._journal.model)
-        self._episodes.interrupt(report, self._progress.reported)
-        self._commit(report, **state)
-
-    def _report(self, piece: Piece, verdicts: Verdicts, model: ModelInfo) -> None:
+    def _report(self, piece: Piece, verdicts: Verdicts) -> None:
         start, progress, began = verdicts.offset, self._progress, float(piece.times[0])
-        report, episodes, changed = Report(self._identity, model), verdicts.episodes, {}
-        if model.digest != self._journal.model.digest:
-            self._check_fit(model)
-            self._episodes.interrupt(report, start)
-            # The client too ends the old model's episode, unless it has been restarted since that began.
-            episodes = tuple(each for each in episodes if each.end != start)
-            self._journal.model, self._saved_at = model, -np.inf
-            changed = self._journal.state("model")
-            report.events.append(self._identity.event("model", start, began, model=model.name, version=model.version))
+        report = Report(self._identity, self._journal.model)
         if piece.reason:
             report.events.append(self._identity.event("gap", start, began, count=piece.count, reason=piece.reason))
         else:
             report.verdicts, report.times = verdicts, piece.times
         progress.reported = start + piece.count
-        self._episodes.follow(report, episodes, progress.reported)
+        self._episodes.follow(report, verdicts.episodes, progress.reported)
         if not piece.reason and verdicts.drift != progress.drift:
             progress.drift = verdicts.drift
             if verdicts.drift:
                 log.warning("scores have drifted from the calibration; check the sensor, or calibrate again")
             last = (progress.reported - 1, float(piece.times[-1]))
             report.events.append(self._identity.event("drift", *last, drift=verdicts.drift))
-        self._commit(report, **changed)
+        self._commit(report)
         self._count(report)
 
     def _commit(self, report: Report, **state: object) -> None:
         messages = {courier.name: courier.messages(report) for courier in self._couriers}
         self._spool.update(self._journal.state("progress") | state, messages)
+        for record in report.records(["episode"]):
+            self._health.episodes += record["state"] == "open"
+            self._health.last_episode = record
 
     def _save_if_due(self, stream: Stream) -> None:
         spool, unsaved = self._spool, stream.offset - self._saved_offset
@@ -182,9 +192,6 @@ class Relay:
     def _count(self, report: Report) -> None:
         health, verdicts = self._health, report.verdicts
         health.drift = self._progress.drift
-        for record in report.records(["episode"]):
-            health.episodes += record["state"] == "open"
-            health.last_episode = record
         if verdicts is None:
             health.latest = Status.BAD_SIGNAL.name, ""
             return
