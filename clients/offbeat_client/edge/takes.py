@@ -96,9 +96,10 @@ class Studio:
         try:
             for pieces in self.intake.pieces(self._stop, time.time(), patient=False):
                 for piece in pieces:
-                    self._heard.set()
                     if (arriving := self._pieces) is not None:
                         arriving.put(piece)
+                if pieces:
+                    self._heard.set()
             raise SourceError("the source has ended")
         except BaseException as error:
             self._failure = error
