@@ -1,5 +1,6 @@
 """Decides which columns are channels, and which hold labels, groups, times or nothing of use."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -98,6 +99,8 @@ def remark_on_doubts(table: Table, found: Roles, options: ReadOptions, wanted: S
                 doubts["labels"] = at
             continue
         values = table.numbers(at)
+        if np.isnan(values).all():
+            table.remark(f"the channel {table.title(at)} begins empty, which makes bad samples; see --ignore-column")
         steady = (values == np.round(values)).all() and (values[1:] != values[:-1]).sum() + 1 < len(values) / 50
         if steady and "label" not in found.tags:
             doubts["labels"] = at
@@ -142,4 +145,9 @@ def _finest(table: Table, clocks: list[int]) -> int | None:
 
 
 def _counter(table: Table, columns: list[int]) -> int | None:
-    return next((at for at in columns if not table.is_text(at) and times.counts_up(table.numbers(at))), None)
+    for at in columns:
+        # A column that is not read may hold anything.
+        with contextlib.suppress(InputError):
+            if times.counts_up(table.numbers(at)):
+                return at
+    return None
