@@ -80,6 +80,18 @@ def test_a_calibration_is_saved_for_the_next_visit(edge, device, model, signal):
     assert "p.profile: " in edge.run("run", edge.path, "--model", "plain", expect=1).log
 
 
+def test_the_clips_of_episodes_teach_a_new_class(edge, cli, model):
+    taught, unseen = (simulate("abcd", 3, 5, rate=200, channels=8, seed=seed)[3::4] for seed in (6, 7))
+    pause = np.full((200, 8), np.nan)
+    samples = np.concatenate([part for each in taught for part in (each.samples, pause)])
+    edge.play(samples, sinks=[{"type": "clips", "folder": "pinches"}]).run()
+    model.save(edge.folder / "arm.offbeat")
+    cli("teach", edge.folder / "arm.offbeat", edge.folder / "pinches", "--label", "pinch")
+    assert model.predict(unseen[0]).anomaly.mean() > 0.8
+    after = offbeat.load(edge.folder / "arm.v2.offbeat").predict(unseen[0])
+    assert ((after.names == "pinch") & ~after.anomaly).mean() > 0.6
+
+
 def test_the_live_view_and_the_metrics_show_drift_and_keep_names_as_text(edge, device, plant):
     model, samples = plant
     samples = np.concatenate([samples, np.tile(samples + 30, (100, 1))])

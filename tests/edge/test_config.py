@@ -37,6 +37,7 @@ def test_as_windows_saves_it(tmp_path, encoding):
         (f'modle = "x"\n{SERIAL}', "no setting modle; did you mean 'model'"),
         (f"false_alarm_rate = 5\n{SERIAL}", r"0\.05 is 5%"),
         (f"model = “x”\n{SERIAL}", "straight quotes"),
+        (f"model =\xa0'x'\n{SERIAL}", "no-break spaces"),
         (f'profile = "C:\\Users"\n{SERIAL}', "single quotes"),
         (f'profile = "C:\\temp"\n{SERIAL}', "single quotes"),
         (f'{SERIAL}baud = "fast"', "source.baud must be a whole number above 0"),

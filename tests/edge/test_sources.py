@@ -45,6 +45,14 @@ def test_a_file_at_real_speed_with_named_scaled_channels(edge, plant):
     assert [verdicts[at]["time"] for at in (0, -49)] == ["1999-12-31T23:59:59.000000Z", "2000-01-01T00:00:00.020000Z"]
 
 
+@pytest.mark.parametrize("stamp", [lambda at: 1.7e9 + at / 50, lambda at: f"2023-11-14 22:13:{20 + at / 50:.2f}"])
+def test_a_files_own_date_is_passed_on(edge, plant, stamp):
+    rows = [[stamp(at), *row] for at, row in enumerate(plant[1].tolist())]
+    (edge.folder / "a.csv").write_text("time,flow,level,heat\n" + lines(rows).decode().replace("'", ""))
+    edge.configure({"type": "file", "path": "a.csv", "speed": "full"}, model="plant").run()
+    assert edge.records("verdict")[50]["time"] == "2023-11-14T22:13:21.000000Z"
+
+
 def test_serial_lines_with_a_garbled_one_and_an_unplugged_cable(edge, device, model, signal):
     edge.configure({"type": "serial", "port": device.link, "jitter": 60, "timeout": 60}).start()
     edge.logged("the source is open")

@@ -108,6 +108,8 @@ def read_table(path: Path) -> dict[str, Any]:
             cure = "; a path with backslashes goes in single quotes"
         elif "\u201c" in text or "\u201d" in text:
             cure = '; use straight quotes (") in place of curly ones'
+        elif "\xa0" in text:
+            cure = "; it has no-break spaces, as from a web page: retype them as plain ones"
         raise InputError(f"{path} is not valid TOML: {error}{cure}") from None
 
 

@@ -11,6 +11,9 @@ from offbeat_proto.errors import OffbeatError
 WAIT = 0.05
 """About how long `Source.read` may wait, in seconds."""
 
+GATHER = 0.02
+"""Seconds to let samples gather: each block costs the same, however short."""
+
 
 class SourceError(OffbeatError):
     """The device is away for now. The agent closes the source, and opens it again until it is back."""

@@ -1,25 +1,19 @@
 """Plays a recording, as fast as the server takes it or at the pace at which it was recorded."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from offbeat_client.edge.source import WAIT, Block, Layout, Need, Source
-from offbeat_client.readers import ReadOptions, stream_samples
-from offbeat_proto.arrays import Array
+from offbeat_client.readers import ReadOptions
+from offbeat_client.readers.source import Source as Reading
 from offbeat_proto.errors import InputError, suggest
-
-
-def read_options(table: dict[str, Any]) -> ReadOptions:
-    known = [each.name for each in fields(ReadOptions)]
-    for name in table.keys() - known:
-        raise InputError(f"the readers have no option {name!r}; {suggest(name, known)}")
-    return ReadOptions(**table)
 
 
 @dataclass(kw_only=True)
@@ -32,14 +26,17 @@ class FileSource(Source):
     live = False
 
     def __post_init__(self) -> None:
-        self._options = read_options(self.options)
+        known = [each.name for each in fields(ReadOptions)]
+        for name in self.options.keys() - known:
+            raise InputError(f"the readers have no option {name!r}; {suggest(name, known)}")
+        self._options = ReadOptions(**self.options)
 
     def open(self, need: Need) -> Layout:
         if need.model is None:
             raise InputError("a file is a recording already; to record, name a live source")
         channels = tuple(dict.fromkeys(need.channels))
-        samples = stream_samples(self.path, replace(need.model, channels=channels), self._options)
-        self._blocks = self._play(samples, need.model.rate, need)
+        reading = Reading(self.path, self._options, replace(need.model, channels=channels))
+        self._blocks = self._play(reading, need)
         return Layout(channels, unix_time=True)
 
     def read(self) -> Block | None:
@@ -48,19 +45,28 @@ class FileSource(Source):
         except StopIteration:
             raise EOFError from None
 
-    def _play(self, blocks: Iterator[Array], rate: float, need: Need) -> Iterator[Block]:
-        first = self.start.timestamp() if self.start else need.began
+    def _play(self, reading: Reading, need: Need) -> Iterator[Block]:
+        first, rate = _unix_time(self.start or reading.start) or need.began, reading.rate
         offset, started = 0, None
-        for block in blocks:
-            passed = min(max(need.offset - offset, 0), len(block))
-            block, offset = block[passed:], offset + passed
-            while len(block):
-                count = len(block)
+        for samples, real in (part for block in reading.blocks() for part in block.filled()):
+            at = max(need.offset - offset, 0)
+            while at < len(samples):
+                stop = len(samples)
                 if self.speed == "real":
                     started = started or time.monotonic()
                     time.sleep(WAIT)
-                    count = min(int((time.monotonic() - started) * rate) + 1 - (offset - need.offset), count)
-                # The readers give the samples that a file lacks as rows of NaN.
-                missing = np.isnan(block[:count]).all(axis=1)
-                yield Block(block[:count], first + (offset + np.arange(count)) / rate, missing=missing)
-                block, offset = block[count:], offset + count
+                    stop = min(need.offset + int((time.monotonic() - started) * rate) + 1 - offset, stop)
+                yield Block(samples[at:stop], first + (offset + np.arange(at, stop)) / rate, missing=~real[at:stop])
+                at = stop
+            offset += len(samples)
+
+
+def _unix_time(start: datetime | str | float | None) -> float | None:
+    """None for a time that has no date, such as seconds since the recording began. Without a zone it is UTC."""
+    if isinstance(start, str):
+        with contextlib.suppress(ValueError):
+            return _unix_time(datetime.fromisoformat(start))
+        return None
+    if isinstance(start, datetime):
+        return start.replace(tzinfo=start.tzinfo or UTC).timestamp()
+    return start if start is not None and 1e9 < start < 1e10 else None

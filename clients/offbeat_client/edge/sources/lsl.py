@@ -6,7 +6,7 @@ from typing import Any
 
 import pylsl
 
-from offbeat_client.edge.source import WAIT, Block, Layout, Need, Source, SourceError
+from offbeat_client.edge.source import GATHER, Block, Layout, Need, Source, SourceError
 from offbeat_proto.errors import InputError
 from offbeat_proto.recording import numbered_channels
 
@@ -45,7 +45,7 @@ class LslSource(Source):
 
     def read(self) -> Block | None:
         try:
-            samples, stamps = self._inlet.pull_chunk(WAIT, 4096, min_samples=1, as_numpy=True)
+            samples, stamps = self._inlet.pull_chunk(GATHER, 4096, as_numpy=True)
         except RuntimeError as error:
             raise SourceError(f"the stream broke: {error}") from None
         return Block(samples, stamps + self._epoch) if len(stamps) else None

@@ -3,6 +3,7 @@
 import json
 import logging
 import queue
+import time
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from offbeat_client.edge.broker import TIMEOUT, Broker
-from offbeat_client.edge.source import WAIT, Block, Layout, Need, SourceError
+from offbeat_client.edge.source import GATHER, WAIT, Block, Layout, Need, SourceError
 from offbeat_client.edge.sources.rows import Row, RowSource
 from offbeat_proto.errors import InputError
 
@@ -52,6 +53,7 @@ class MqttSource(Broker, RowSource):
             if not (self._client and self._client.is_connected()):
                 raise SourceError("the connection to the broker broke") from None
             return None
+        time.sleep(GATHER)
         messages += [self._messages.get() for _ in range(self._messages.qsize())]
         rows: list[Row] = []
         for message in messages:

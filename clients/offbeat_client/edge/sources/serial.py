@@ -1,12 +1,13 @@
 """A serial port that sends a line of text, or a binary frame, for each sample."""
 
 import logging
+import time
 from dataclasses import dataclass, replace
 
 import serial
 
 from offbeat_client.edge.settings import Count
-from offbeat_client.edge.source import WAIT, Block, Layout, Need
+from offbeat_client.edge.source import GATHER, WAIT, Block, Layout, Need
 from offbeat_client.edge.sources.frames import Frame, FrameParser, size_of
 from offbeat_client.edge.sources.rows import Row, RowSource
 from offbeat_proto.errors import InputError
@@ -40,7 +41,10 @@ class SerialSource(RowSource):
 
     def read(self) -> Block | None:
         assert self._port is not None
-        data = self._port.read(max(self._port.in_waiting, 1))
+        data = self._port.read(1)
+        # A fast port cannot wait: the system's buffer for it holds about 4 kB.
+        time.sleep(min(GATHER, 10_000 / self.baud) if self._port.in_waiting < 1024 else 0)
+        data += self._port.read(self._port.in_waiting)
         rows = self._frames.feed(data) if self._frames else self._lines(data)
         self._unused = 0 if any(rows) else self._unused + len(data)
         if self._unused > 4096 + 64 * len(self._keys):
