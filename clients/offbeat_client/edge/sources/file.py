@@ -1,0 +1,72 @@
+"""Plays a recording, as fast as the server takes it or at the pace at which it was recorded."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from offbeat_client.edge.source import WAIT, Block, Layout, Need, Source
+from offbeat_client.readers import ReadOptions
+from offbeat_client.readers.source import Source as Reading
+from offbeat_proto.errors import InputError, suggest
+
+
+@dataclass(kw_only=True)
+class FileSource(Source):
+    path: Path
+    speed: Literal["real", "full"] = "real"
+    start: datetime | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    live = False
+
+    def __post_init__(self) -> None:
+        known = [each.name for each in fields(ReadOptions)]
+        for name in self.options.keys() - known:
+            raise InputError(f"the readers have no option {name!r}; {suggest(name, known)}")
+        self._options = ReadOptions(**self.options)
+
+    def open(self, need: Need) -> Layout:
+        if need.model is None:
+            raise InputError("a file is a recording already; to record, name a live source")
+        channels = tuple(dict.fromkeys(need.channels))
+        reading = Reading(self.path, self._options, replace(need.model, channels=channels))
+        self._blocks = self._play(reading, need)
+        return Layout(channels, unix_time=True)
+
+    def read(self) -> Block | None:
+        try:
+            return next(self._blocks)
+        except StopIteration:
+            raise EOFError from None
+
+    def _play(self, reading: Reading, need: Need) -> Iterator[Block]:
+        first, rate = _unix_time(self.start or reading.start) or need.began, reading.rate
+        offset, started = 0, None
+        for samples, real in (part for block in reading.blocks() for part in block.filled()):
+            at = max(need.offset - offset, 0)
+            while at < len(samples):
+                stop = len(samples)
+                if self.speed == "real":
+                    started = started or time.monotonic()
+                    time.sleep(WAIT)
+                    stop = min(need.offset + int((time.monotonic() - started) * rate) + 1 - offset, stop)
+                yield Block(samples[at:stop], first + (offset + np.arange(at, stop)) / rate, missing=~real[at:stop])
+                at = stop
+            offset += len(samples)
+
+
+def _unix_time(start: datetime | str | float | None) -> float | None:
+    """None for a time that has no date, such as seconds since the recording began. Without a zone it is UTC."""
+    if isinstance(start, str):
+        with contextlib.suppress(ValueError):
+            return _unix_time(datetime.fromisoformat(start))
+        return None
+    if isinstance(start, datetime):
+        return start.replace(tzinfo=start.tzinfo or UTC).timestamp()
+    return start if start is not None and 1e9 < start < 1e10 else None
