@@ -139,11 +139,15 @@ def triton(bundle: Path) -> Iterator[Server]:
     home, port = packages / "pytriton" / "tritonserver", _free_port()
     (model / "1").mkdir(parents=True)
     shutil.copy(ROOT / "benchmarks" / "peers" / "triton_model.py", model / "1" / "model.py")
-    shutil.copy(home / "python_backend_stubs" / sysconfig.get_python_version() / "triton_python_backend_stub", model)
+    backends = shutil.copytree(home / "backends", bundle.parent / "backends")
+    shutil.copy(
+        home / "python_backend_stubs" / sysconfig.get_python_version() / "triton_python_backend_stub",
+        backends / "python",
+    )
     (model / "config.pbtxt").write_text(
         _TRITON + f'parameters {{ key: "bundle" value {{ string_value: "{bundle}" }} }}'
     )
-    flags = [f"--model-repository={model.parent}", f"--backend-directory={home / 'backends'}", f"--grpc-port={port}"]
+    flags = [f"--model-repository={model.parent}", f"--backend-directory={backends}", f"--grpc-port={port}"]
     flags += ["--grpc-address=127.0.0.1", "--allow-http=false", "--allow-metrics=false", "--exit-timeout-secs=1"]
     libraries = os.pathsep.join([sysconfig.get_config_var("LIBDIR"), *map(str, packages.glob("nvidia_pytriton.libs"))])
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([_SOURCES, str(packages)]), "LD_LIBRARY_PATH": libraries}

@@ -11,6 +11,14 @@ ROOT = Path(__file__).resolve().parents[1]
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(600)]
 
+SERVE = """
+import offbeat_client
+from offbeat.serving.process import spawn
+
+with spawn("models") as server, offbeat_client.connect(server.address) as client, client.stream("mine") as stream:
+    print(stream.model.classifier, stream.push([[3], [99]]).anomaly.tolist())
+"""
+
 
 def run(*command, cwd):
     result = subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", check=False)
@@ -18,7 +26,7 @@ def run(*command, cwd):
     return result.stdout
 
 
-def test_the_demo_runs_from_a_wheel_and_from_a_git_url(tmp_path):
+def test_the_demo_and_the_example_plugin_run_from_a_wheel_and_from_a_git_url(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".git", ".venv*", "__pycache__", ".*_cache"))
     run("git", "init", "--quiet", cwd=source)
@@ -38,6 +46,12 @@ def test_the_demo_runs_from_a_wheel_and_from_a_git_url(tmp_path):
     refusal = subprocess.run(train, cwd=tmp_path, capture_output=True, encoding="utf-8", check=False)
     assert refusal.returncode == 1
     assert "pip install torch" in refusal.stderr
+
+    run(pip, "install", "--no-compile", source / "plugins" / "example", cwd=tmp_path)
+    python = pip.with_name("python")
+    run(python, "-c", "from offbeat.testing import check_classifier; check_classifier('centroid')", cwd=tmp_path)
+    run(*train[:6], "--model", "centroid", "--out", "models/mine.offbeat", cwd=tmp_path)
+    assert run(python, "-c", SERVE, cwd=tmp_path) == "centroid [False, True]\n"
 
     run(pip, "uninstall", "--yes", "offbeat", cwd=tmp_path)
     run(pip, "install", "--no-compile", f"offbeat[demo] @ git+file://localhost{source}", cwd=tmp_path)

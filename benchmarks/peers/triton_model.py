@@ -1,4 +1,4 @@
-"""Offbeat's own pipeline in Triton's Python backend, so that only the servers differ. It runs in the peers' environment."""
+"""Offbeat's own pipeline in Triton's Python backend, so that only the servers differ. It runs in Triton."""
 
 import json
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import grpc
 
 from offbeat_proto.errors import InputError
+from offbeat_proto.files import read
 from offbeat_proto.text import decode
 
 File: TypeAlias = str | os.PathLike[str]
@@ -45,7 +46,7 @@ class TLS:
 
     def credentials(self) -> Any:
         return grpc.ssl_channel_credentials(
-            *(None if path is None else _read(path) for path in (self.ca, self.key, self.certificate))
+            *(None if path is None else read(path) for path in (self.ca, self.key, self.certificate))
         )
 
 
@@ -59,17 +60,10 @@ class Token:
         self.metadata()
 
     def metadata(self) -> tuple[tuple[str, str], ...]:
-        token = self._token if self._file is None else decode(_read(self._file), Path(self._file))
+        token = self._token if self._file is None else decode(read(self._file), Path(self._file))
         if token is None:
             return ()
         token = token.strip()
         if not (token and token.isascii() and token.isprintable()):
             raise InputError(f"{self._file or 'the token'} must be one line of ASCII text")
         return (("authorization", f"Bearer {token}"),)
-
-
-def _read(path: File) -> bytes:
-    try:
-        return Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None

@@ -1,4 +1,4 @@
-"""Decodes text files however their editor saved them."""
+"""Users' text: decoded however their editor saved it, and written so that it stays text."""
 
 import codecs
 import io
@@ -85,3 +85,14 @@ def _guess(content: bytes, path: Path, whole: bool) -> str:
             warnings.warn(f"{path}: it is not UTF-8, and was read as Windows-1252", OffbeatWarning, stacklevel=2)
             return "cp1252"
     return "utf-8"
+
+
+def plain(text: str) -> str:
+    """With control characters written out, so that they neither drive a terminal nor end a line."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def cell(text: str) -> str:
+    """For CSV: with an apostrophe before what a spreadsheet would run as a formula."""
+    text = plain(text)
+    return f"'{text}" if re.match(r" *[=+@-]", text) and not re.fullmatch(r"[+-]?[0-9.]+", text) else text

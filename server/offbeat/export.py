@@ -4,11 +4,11 @@ import json
 import os
 from pathlib import Path
 
-from offbeat.files import write_atomically
 from offbeat.model import Model
 from offbeat.pipeline.front import Front
 from offbeat.plugin import Classifier
 from offbeat_proto.errors import InputError, PluginError
+from offbeat_proto.files import write_atomically
 
 
 def export_onnx(model: Model, path: str | os.PathLike[str]) -> list[str]:

@@ -8,7 +8,7 @@ import unicodedata
 from collections import deque
 
 from offbeat_client.edge.health import Health
-from offbeat_client.edge.text import plain
+from offbeat_proto.text import plain
 
 _REPEAT_SECONDS = 60.0
 _MARKS = {"KNOWN": "=", "ANOMALY": "!", "WARMING_UP": ".", "IDLE": "_", "BAD_SIGNAL": "x"}

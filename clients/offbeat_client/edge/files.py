@@ -1,19 +1,13 @@
-"""Small files, read and written whole."""
+"""The small files that the agent reads and writes: profiles, secrets and certificates."""
 
-import os
-import secrets
 import ssl
 from pathlib import Path
 
 from offbeat_proto.errors import InputError
+from offbeat_proto.files import read, write
 from offbeat_proto.text import decode
 
-
-def read(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+__all__ = ["read", "read_secret", "tls_context", "write"]
 
 
 def read_secret(path: Path) -> str:
@@ -21,20 +15,6 @@ def read_secret(path: Path) -> str:
     if not secret or not secret.isprintable():
         raise InputError(f"{path} must hold the secret alone, on one line")
     return secret
-
-
-def write(path: Path, content: bytes) -> None:
-    """A reader sees all of the content or none. Raises OSError."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def tls_context(ca: Path | None, certificate: Path | None = None, key: Path | None = None) -> ssl.SSLContext:

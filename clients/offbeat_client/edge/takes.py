@@ -15,10 +15,10 @@ from offbeat_client.edge.health import Health
 from offbeat_client.edge.intake import Intake
 from offbeat_client.edge.pieces import Piece, filled
 from offbeat_client.edge.source import SourceError
-from offbeat_client.edge.text import plain
 from offbeat_proto import ModelInfo
 from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError
+from offbeat_proto.text import plain
 
 
 @dataclass(frozen=True)

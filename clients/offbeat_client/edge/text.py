@@ -2,24 +2,13 @@
 
 import csv
 import io
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from offbeat_proto.arrays import Array
-
-
-def plain(text: str) -> str:
-    """With control characters written out, so that they neither drive a terminal nor end a line."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
-
-
-def cell(text: str) -> str:
-    """With an apostrophe before what a spreadsheet would run as a formula."""
-    text = plain(text)
-    return f"'{text}" if re.match(r" *[=+@-]", text) and not re.fullmatch(r"[+-]?[0-9.]+", text) else text
+from offbeat_proto.text import cell
 
 
 def moments(seconds: ArrayLike) -> list[str]:

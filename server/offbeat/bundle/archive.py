@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from offbeat.bundle.manifest import FORMAT, Manifest
-from offbeat.files import write_atomically
 from offbeat.plugin import Array, Parameters
 from offbeat.validation import validate
 from offbeat_proto.errors import BundleError
+from offbeat_proto.files import write_atomically
 
 MAX_BYTES = 256 * 2**20
 """The most that a bundle may take, packed or unpacked."""

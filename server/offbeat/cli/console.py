@@ -10,14 +10,10 @@ from rich.table import Table
 from rich.text import Text
 
 from offbeat import training
+from offbeat_proto.text import plain as plain
 
 out = Console(markup=False, highlight=False, emoji=False)
 err = Console(stderr=True, markup=False, highlight=False, emoji=False)
-
-
-def plain(text: str) -> str:
-    """With control characters written out, so that they cannot drive the terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def say(kind: str, message: str, style: str) -> None:

@@ -11,11 +11,11 @@ from offbeat.cli.console import out, plain, progress_bar, table
 from offbeat.cli.reading import Data, read_all, reads_recordings
 from offbeat.evaluation.page import describe
 from offbeat.evaluation.summary import headlines
-from offbeat.files import write_atomically
 from offbeat.registry import Registry
 from offbeat.training import trainer
 from offbeat_client.readers import ReadOptions, find_files
 from offbeat_proto.errors import InputError
+from offbeat_proto.files import write_atomically
 
 
 @reads_recordings

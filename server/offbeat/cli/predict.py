@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 import sys
 from collections.abc import Iterable
 from itertools import compress
@@ -20,6 +19,7 @@ from offbeat.plugin import Array
 from offbeat_client.readers import ReadOptions
 from offbeat_client.readers.source import Source
 from offbeat_proto import Status, Verdicts
+from offbeat_proto.text import cell
 
 
 @reads_signals
@@ -42,12 +42,12 @@ def predict(
     if decode:
         pieces = list(pieces)
         decoded = model.decode(np.concatenate([samples for samples, _ in pieces]))
-    names = np.array([*map(as_text, model.classes), ""])
+    names = np.array([*map(cell, model.classes), ""])
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     writer = csv.writer(sys.stdout, lineterminator="\n")
     extra = [f"posterior:{name}" for name in model.classes if posteriors] + [*model.info.details * details]
-    header = ["sample", "label", "anomaly", "status", "score", "p_value", *map(as_text, extra), *["decoded"] * decode]
+    header = ["sample", "label", "anomaly", "status", "score", "p_value", *map(cell, extra), *["decoded"] * decode]
     done = 0
     with progress_bar(visible=not sys.stdout.isatty()) as report:
         for samples, real in pieces:
@@ -59,12 +59,6 @@ def predict(
             # The model is told of the gaps, and the output keeps to the rows of the file.
             writer.writerows(compress(zip(*columns, strict=True), real.tolist()))
             done += len(samples)
-
-
-def as_text(cell: str) -> str:
-    """Puts an apostrophe before what a spreadsheet would run as a formula."""
-    formula = cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"[+-]?[0-9.]+", cell)
-    return f"'{cell}" if formula else cell
 
 
 def _columns(verdicts: Verdicts, names: Array) -> list[Iterable[object]]:

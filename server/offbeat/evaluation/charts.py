@@ -89,9 +89,8 @@ def timeline(trials: Mapping[str, Trial], labels: Sequence[str]) -> str:
         if (good := np.isfinite(lows)).any():
             bottom, top = np.quantile(lows[good], 0.002), np.quantile(highs[good], 0.998)
             outline = np.clip((np.append(highs[good], lows[good][::-1]) - bottom) / (top - bottom or 1), 0, 1)
-            parts.append(
-                f'<polygon class="signal" points="{_points(np.append(xs[:-1][good], xs[:-1][good][::-1]), y + 24 - 22 * outline)}"/>'
-            )
+            points = _points(np.append(xs[:-1][good], xs[:-1][good][::-1]), y + 24 - 22 * outline)
+            parts.append(f'<polygon class="signal" points="{points}"/>')
         name(channel, y + 13)
         y += 26
     strip(numbered(recording.sample_labels()), y + 4, 14, of_class)

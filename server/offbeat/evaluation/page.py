@@ -54,9 +54,9 @@ def describe(summary: dict[str, Any]) -> str:
 
 
 _ABOUT_CLASSES = (
-    "Each row of a matrix is a true class, and shows where its samples went. Sensitivity is the share of a class that got "
-    "its label and no flag; specificity, the share of all others that got another verdict. In brackets are 95% "
-    "intervals across {}, which are too narrow if those are few."
+    "Each row of a matrix is a true class, and shows where its samples went. Sensitivity is the share of a class "
+    "that got its label and no flag; specificity, the share of all others that got another verdict. In brackets "
+    "are 95% intervals across {}, which are too narrow if those are few."
 )
 
 
@@ -72,10 +72,10 @@ def _key(entries: Iterable[tuple[str, str]]) -> str:
 def _table(rows: Sequence[Sequence[str]]) -> str:
     """Its cells are markup already. One that begins with a tag `td` is taken whole."""
     header = "".join(f'<th scope="col">{cell}</th>' for cell in rows[0])
-    body = "".join(
-        f'<tr><th scope="row">{first}</th>{"".join(each if each.startswith("<td") else f"<td>{each}</td>" for each in cells)}</tr>'
-        for first, *cells in rows[1:]
-    )
+    body = ""
+    for first, *cells in rows[1:]:
+        wrapped = "".join(each if each.startswith("<td") else f"<td>{each}</td>" for each in cells)
+        body += f'<tr><th scope="row">{first}</th>{wrapped}</tr>'
     return f'<div class="wide"><table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table></div>'
 
 
@@ -90,11 +90,11 @@ def _curves(models: dict[str, Any]) -> str:
         )
     }
     panels["Detection against false alarms"] = "false_alarms", "unlearned", "false alarms obtained", "unlearned flagged"
-    figures = [
-        f"<div><h3>{title}</h3>{charts.curves([(each[x], each[y]) for each in curves], x_title, y_title, y == 'false_alarms')}</div>"
-        for title, (x, y, x_title, y_title) in panels.items()
-        if np.isfinite(curves[0][x] + curves[0][y]).all()
-    ]
+    figures = []
+    for title, (x, y, x_title, y_title) in panels.items():
+        if np.isfinite(curves[0][x] + curves[0][y]).all():
+            chart = charts.curves([(each[x], each[y]) for each in curves], x_title, y_title, y == "false_alarms")
+            figures.append(f"<div><h3>{title}</h3>{chart}</div>")
     key = _key((name, charts.colour(at)) for at, name in enumerate(models))
     return f'<h2>Flags</h2>{key}<div class="pair">{"".join(figures)}</div>'
 
@@ -143,7 +143,7 @@ def _timelines(trials: Mapping[str, list[Trial]], labels: list[str]) -> str:
     parts = [
         "<h2>Over time</h2>",
         _note(
-            f"{len(chosen)} of the {len(first)} held-out stretches. Under each model's likeliest class, red marks its flags."
+            f"{len(chosen)} of the {len(first)} held-out stretches. Red marks flags, under a model's likeliest class."
         ),
         _key(
             [

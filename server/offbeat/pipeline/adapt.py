@@ -26,7 +26,7 @@ def fresh_evidence(classes: int) -> dict[str, Array]:
 
 
 def shift(evidence: State) -> float:
-    """What to take off the stream's scores: the classes' mean excess, with the bundle as one more class that has none."""
+    """What to take off the stream's scores: the classes' mean excess, with the bundle as a class that has none."""
     trust = evidence["frames"] / (evidence["frames"] + _PRIOR_FRAMES)
     return float(trust @ evidence["excess"] / (trust.sum() + 1))
 

@@ -73,7 +73,8 @@ def teach(
     needed = _LEAST_WINDOWS * max(old.warmup + 1, old.front.hop, 3)
     if len(flags) < needed:
         raise TrainingError(
-            f"too little of {label!r}: {len(flags) / model.rate:.3g} s get a verdict, and it takes {needed / model.rate:.3g} s"
+            f"too little of {label!r}: {len(flags) / model.rate:.3g} s get a verdict, "
+            f"and it takes {needed / model.rate:.3g} s"
         )
     folds, results = split(dataset, _FOLDS, old.warmup + 1), []
     for fold in range(folds.count):

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from offbeat_client.edge.report import Record, Report
 from offbeat_client.edge.sinks.appending import AppendingSink
-from offbeat_client.edge.text import cell, csv_lines
+from offbeat_client.edge.text import csv_lines
+from offbeat_proto.text import cell
 
 
 @dataclass(kw_only=True)

@@ -50,6 +50,7 @@ class Trained(Windowed):
         if importlib.util.find_spec("torch") is None:
             raise TrainingError(
                 f"training {self.name} needs PyTorch (the `torch` extra); install it with: pip install torch==2.13.0"
+                " (or do without it, with --model mixture)"
             )
         centre, scale = centre_and_scale(data.labelled()[0], self.options.shared_unit)
         centre = centre.astype(np.float32).astype(np.float64)

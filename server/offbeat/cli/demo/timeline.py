@@ -13,7 +13,7 @@ from rich.text import Text
 from offbeat.scoring import Rates
 from offbeat_proto import Recording, Verdicts
 
-_COLOURS = ("cyan", "green", "yellow", "blue", "magenta", "white")
+_COLOURS = ("cyan", "green", "yellow", "blue", "white", "magenta")
 _FLAG = "bold red"
 
 
