@@ -197,17 +197,19 @@ def eye_state() -> Table:
             [],
         )
         for kind, fold_of in folds.items():
-            right = []
+            said = np.full(len(recording), "", recording.labels.dtype)
             for fold in range(10):
                 held = fold_of == fold
                 near = np.convolve(held, np.ones(161), "same") > 0 if kind == "blocks" else held
-                names = offbeat.train(recipe, relabelled(recording, ~near)).predict(recording).names
-                right.append((names == recording.labels)[79::8][held[79::8]])
-            cells.append(f"{np.concatenate(right).mean():.1%}")
+                said[held] = offbeat.train(recipe, relabelled(recording, ~near)).predict(recording).names[held]
+            reach = 16 + 16 * (steps - 1)
+            pooled = np.where(np.convolve(recording.labels == "1", np.ones(reach))[: len(said)] > reach / 2, "1", "0")
+            truths = [pooled, recording.labels] if kind == "shuffled" else [recording.labels]
+            cells += [f"{(said == truth)[79::8].mean():.1%}" for truth in truths]
         rows.append(
             [f"`dtcn`, {steps} time step{'s' * (steps > 1)}", *cells, {1: "91.1%", 2: "95.0%", 5: "99.3%"}[steps]]
         )
-    return ["model", "shuffled", "blocks of time", "the thesis, shuffled"], rows
+    return ["model", "shuffled, pooled label", "shuffled", "blocks of time", "the thesis, shuffled"], rows
 
 
 def main() -> None:

@@ -71,6 +71,11 @@ def reads_recordings(command: Command) -> Command:
     return _with_options(command, {"Labels and groups": _COLUMNS | _TAGS, "Reading files": _SIGNAL | _FOLDERS})
 
 
+def without_tags(reading: ReadOptions) -> ReadOptions:
+    """Only what says how to read the signal."""
+    return ReadOptions(**{name: getattr(reading, name) for name in _SIGNAL | _FOLDERS})
+
+
 def read_all(
     files: list[Path], reading: ReadOptions, report: training.Progress, model: ModelInfo | None = None
 ) -> list[Recording]:

@@ -8,7 +8,7 @@ from typer import Option
 
 from offbeat.cli import options
 from offbeat.cli.console import out, plain, progress_bar, table
-from offbeat.cli.reading import Data, read_all, reads_recordings
+from offbeat.cli.reading import Data, read_all, reads_recordings, without_tags
 from offbeat.model import load
 from offbeat.serving.folder import next_version
 from offbeat.training import teaching
@@ -25,7 +25,8 @@ def teach(
         Path | None, Option("--out", metavar="FILE", help="Else the next version, beside BUNDLE.")
     ] = None,
     check: Annotated[
-        list[Path] | None, Option(metavar="DATA", help="Labelled recordings of the old classes. Can be repeated.")
+        list[Path] | None,
+        Option(metavar="DATA", help="Recordings of the old classes; the label options are then theirs."),
     ] = None,
     seed: options.Seed = 0,
 ) -> None:
@@ -34,7 +35,8 @@ def teach(
     target = target or next_version(bundle)
     options.check_target(target, [bundle, *files, *checked])
     with progress_bar() as report:
-        recordings, old = (read_all(each, reading, report, model.info) for each in (files, checked))
+        recordings = read_all(files, without_tags(reading) if check else reading, report, model.info)
+        old = read_all(checked, reading, report, model.info)
     taught = teaching.teach(model, recordings, label, check=old, seed=seed)
     taught.model.save(target)
     out.print(plain(f"{label}: {taught.flagged:.1%} flagged before; {taught.recognised:.1%} recognised when held out"))

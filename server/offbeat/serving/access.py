@@ -80,7 +80,7 @@ def read_tokens(content: bytes, path: Path) -> dict[str, Caller]:
     except tomllib.TOMLDecodeError as error:
         raise ServerError(f"{path} is not valid TOML {str(error)[str(error).rfind('(') :]}") from None
     if values.pop("format", TOKENS_FORMAT) != TOKENS_FORMAT:
-        raise ServerError(f"{path} has another format than {TOKENS_FORMAT}; upgrade Offbeat to read it")
+        raise ServerError(f"{path} does not say format = {TOKENS_FORMAT}; if it is a later one, upgrade Offbeat")
     entries = values.pop("tokens", None)
     if values or not isinstance(entries, list):
         raise ServerError(f"{path} must hold [[tokens]] tables and nothing else; `tokens = []` admits nobody")
@@ -96,7 +96,7 @@ def _caller(entry: dict[str, Any], place: str) -> Caller:
     if entry.keys() not in ({"name", "models", "token"}, {"name", "models", "sha256"}):
         raise ServerError(f"{place}: it needs `name`, `models`, and either `token` or `sha256`, and nothing else")
     name, models, token = entry["name"], entry["models"], entry.get("token")
-    if not (isinstance(models, list) and all(isinstance(each, str) for each in [name, *models])):
+    if not (isinstance(models, list) and all(isinstance(each, str) and each for each in [name, *models])):
         raise ServerError(f'{place}: `name` is a string, and `models` a list of them, such as ["*"] for all')
     if token is None:
         if not re.fullmatch(r"[0-9a-f]{64}", key := str(entry["sha256"]).lower()):
