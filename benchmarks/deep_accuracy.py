@@ -52,8 +52,8 @@ def bearings() -> Table:
     for title, recipe in variants("vibration", "mixture", "dtcn").items():
         model = offbeat.train(recipe, training)
         results = [(model.predict(each)[6000:], each.sample_labels()[6000:]) for each in test]
-        rates, right = scoring.measure(results), np.concatenate([each.names == truth for each, truth in results[:3]])
-        rows.append([title, *(f"{share:.1%}" for share in (right.mean(), rates.unlearned, rates.false_alarms))])
+        rates = scoring.measure(results)
+        rows.append([title, *(f"{share:.1%}" for share in (rates.accuracy, rates.unlearned, rates.false_alarms))])
     return ["model", "accuracy", "unlearned", "false alarms"], rows
 
 

@@ -83,8 +83,8 @@ def main() -> None:
     rows = []
     for name, train in contenders().items():
         rates = np.array([astuple(measure(train(training), test)) for training, test in pairs])
-        learned, unlearned, false_alarms, auroc = rates.mean(axis=0)
-        spread = f"{rates[:, 2].min():.1%} to {rates[:, 2].max():.1%}"
+        _, learned, unlearned, false_alarms, auroc = rates.mean(axis=0)
+        spread = f"{rates[:, 3].min():.1%} to {rates[:, 3].max():.1%}"
         rows.append([name, f"{auroc:.3f}", f"{learned:.1%}", f"{unlearned:.1%}", f"{false_alarms:.1%}", spread])
     header = ["model", "AUROC", "learned", "unlearned", "false alarms", "false alarms by subject"]
     publish("emg-gestures" + "-development" * development, header, rows)

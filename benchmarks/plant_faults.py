@@ -12,7 +12,7 @@ import numpy as np
 import offbeat
 from benchmarks import datasets
 from benchmarks.report import publish
-from offbeat import Recipe, Recording
+from offbeat import Recipe, Recording, Status, scoring
 
 TRAINING_ROWS = 400
 HEADLINE_RATE = 0.001
@@ -34,16 +34,17 @@ def development() -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     return cases
 
 
-def row(name: str, flags: np.ndarray, faulty: np.ndarray) -> list[str]:
-    f1 = 2 * (flags & faulty).sum() / (flags.sum() + faulty.sum())
-    return [name, f"{f1:.3f}", f"{flags[~faulty].mean():.1%}", f"{1 - flags[faulty].mean():.1%}"]
+def row(name: str, results: list[scoring.Result]) -> list[str]:
+    rates, counts = scoring.measure(results), scoring.confusion(results, ["normal"])
+    f1 = 2 * counts[1, 1] / (counts[:, 1].sum() + counts[1].sum())
+    return [name, f"{f1:.3f}", f"{rates.false_alarms:.1%}", f"{1 - rates.unlearned:.1%}"]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", offbeat.OffbeatWarning)
     developing = "--development" in sys.argv
     cases = development() if developing else leaderboard()
-    faulty, rows = np.concatenate([truth for _, _, truth in cases]), []
+    rows = []
     for name, recipe, model, rates in [
         ("`process`", "process", None, (HEADLINE_RATE, 0.05, 0.01, 0.0001)),
         ("`process` with `hmm`", "process", "hmm", (HEADLINE_RATE,)),
@@ -51,12 +52,14 @@ def main() -> None:
     ]:
         models = [offbeat.train(recipe, Recording(training, 1), model=model) for training, _, _ in cases]
         for rate in rates:
-            flags = [
-                each.predict(stream, false_alarm_rate=rate).anomaly[-len(truth) :]
-                for each, (_, stream, truth) in zip(models, cases, strict=True)
+            results = [
+                (each.predict(stream, false_alarm_rate=rate)[-len(faulty) :], np.where(faulty, "fault", "normal"))
+                for each, (_, stream, faulty) in zip(models, cases, strict=True)
             ]
-            rows.append(row(f"{name}, {100 * rate:g}% asked", np.concatenate(flags), faulty))
-    rows.append(row("flagging every row", np.ones_like(faulty), faulty))
+            rows.append(row(f"{name}, {100 * rate:g}% asked", results))
+    for verdicts, _ in results:
+        verdicts.status[:] = Status.ANOMALY
+    rows.append(row("flagging every row", results))
     publish("plant-faults" + "-development" * developing, ["model", "F1", "false alarms", "missed"], rows)
 
 
