@@ -150,7 +150,7 @@ def triton(bundle: Path) -> Iterator[Server]:
     flags = [f"--model-repository={model.parent}", f"--backend-directory={backends}", f"--grpc-port={port}"]
     flags += ["--grpc-address=127.0.0.1", "--allow-http=false", "--allow-metrics=false", "--exit-timeout-secs=1"]
     libraries = os.pathsep.join([sysconfig.get_config_var("LIBDIR"), *map(str, packages.glob("nvidia_pytriton.libs"))])
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([_SOURCES, str(packages)]), "LD_LIBRARY_PATH": libraries}
+    environment = {**os.environ, "PEER_PATH": os.pathsep.join([_SOURCES, str(packages)]), "LD_LIBRARY_PATH": libraries}
 
     def message(stream: int, number: int) -> bytes:
         request = open_inference.ModelInferRequest(

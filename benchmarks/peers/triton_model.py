@@ -1,9 +1,15 @@
 """Offbeat's own pipeline in Triton's Python backend, so that only the servers differ. It runs in Triton."""
 
 import json
+import os
+import sys
 
-import numpy as np
 import triton_python_backend_utils as backend
+
+# The backend sets PYTHONPATH itself.
+sys.path[:0] = os.environ["PEER_PATH"].split(os.pathsep)
+
+import numpy as np  # noqa: E402
 
 
 class TritonPythonModel:
