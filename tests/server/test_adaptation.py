@@ -29,9 +29,9 @@ RECORDINGS = [
     ],
 )
 def test_it_brings_the_false_alarm_rate_toward_the_one_asked(name, options):
-    model, later = train(RECORDINGS, name, **options), noise(1.5, 20, count=3000)
+    model, later = train(RECORDINGS, name, **options), noise(1.25, 20, count=3000)
     stream, other = model.stream(), model.stream()
-    adaptation = stream.calibrate(noise(1.5, 21), "a")
+    adaptation = stream.calibrate(noise(1.25, 21), "a")
     assert (adaptation.seconds, stream.offset) == (12, 0)
     before, after = other.push(later), stream.push(later)
     assert_identical(before, model.predict(later))
