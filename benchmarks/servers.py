@@ -37,7 +37,6 @@ max_batch_size: 64
 input { name: "samples" data_type: TYPE_FP32 dims: [20, 8] }
 output { name: "verdicts" data_type: TYPE_FP32 dims: [4, 20] }
 instance_group { kind: KIND_CPU }
-sequence_batching { max_sequence_idle_microseconds: 3600000000 oldest { max_candidate_sequences: 2000 } }
 """
 GATEWAY_STREAMS = 100
 _CHUNKS = workload.samples(64 * workload.CHUNK).reshape(64, workload.CHUNK, -1)
@@ -134,7 +133,7 @@ def install_peers() -> None:
 
 @contextlib.contextmanager
 def triton(bundle: Path) -> Iterator[Server]:
-    """With its sequence batcher, which hands the Python process many streams' chunks at once; no HTTP or metrics."""
+    """Without HTTP or metrics. Its batchers would make it cheaper, but with either one it crashes under this load."""
     (packages,), model = PEERS.glob("lib/*/site-packages"), bundle.parent / "triton" / "bench"
     home, port = packages / "pytriton" / "tritonserver", _free_port()
     (model / "1").mkdir(parents=True)
