@@ -12,7 +12,8 @@ import offbeat
 import offbeat_client
 from benchmarks import datasets
 from offbeat import Recording, Verdicts
-from offbeat_plugins.models.gaussians import contributions, precision_cholesky
+from offbeat_plugins.kernels.blame import contributions
+from offbeat_plugins.models.gaussians import precision_cholesky
 from tests.serving import scrape
 from tests.toys import train
 
@@ -66,7 +67,8 @@ def test_contributions_are_those_of_the_marginal_densities():
         return min(2 * (law.logpdf(law.mean) - law.logpdf(frame[kept])) for law in laws)
 
     expected = [nearest(np.arange(5)) - nearest(np.setdiff1d(np.arange(5), group)) for group in groups]
-    np.testing.assert_allclose(contributions(frame, means, precision_cholesky(covariances), groups), expected)
+    members = np.array([np.isin(np.arange(5), group) for group in groups])
+    np.testing.assert_allclose(contributions(frame, means, precision_cholesky(covariances), members), expected)
 
 
 @pytest.mark.parametrize("name", ["mixture", "hmm", "hsmm"])

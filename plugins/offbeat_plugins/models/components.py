@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from offbeat.plugin import Array, BaseOptions, BundleError, Field, Parameters
-from offbeat_plugins.models.gaussians import Shrinkage, contributions, log_normalisers
+from offbeat_plugins.kernels.blame import contributions
+from offbeat_plugins.models.gaussians import Shrinkage, log_normalisers
 
 
 class GaussianOptions(BaseOptions):
@@ -57,7 +58,7 @@ class Components:
     def scaled(self, frames: Array) -> Array:
         return (frames - self.centre) / self.scale
 
-    def explain(self, frame: Array, groups: list[Array]) -> Array:
+    def explain(self, frame: Array, groups: Array) -> Array:
         return contributions(self.scaled(frame), self.means, self.precision_cholesky, groups)
 
     def draw(self, components: Array, random: np.random.Generator) -> Array:

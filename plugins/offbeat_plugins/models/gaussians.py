@@ -78,21 +78,6 @@ def log_densities(frames: Array, means: Array, factors: Array) -> Array:
     return log_normaliser(factors)[:, None] - distances / 2
 
 
-def contributions(frame: Array, means: Array, factors: Array, groups: list[Array]) -> Array:
-    """By how much the squared distance to the nearest Gaussian falls if a group of features is left out.
-
-    With P a precision and r = P (x - mean), the marginal without the group G lies nearer by r_G' inv(P_GG) r_G.
-    Which Gaussian is nearest is decided anew for each group, as a broken channel can point to the wrong one.
-    """
-    precisions, offsets = factors.transpose(0, 2, 1) @ factors, frame - means
-    pulls = (precisions @ offsets[:, :, None])[:, :, 0]
-    distances, left = (pulls * offsets).sum(axis=1), []
-    for group in groups:
-        solved = np.linalg.solve(precisions[:, group[:, None], group], pulls[:, group, None])[:, :, 0]
-        left.append((distances - (pulls[:, group] * solved).sum(axis=1)).min())
-    return distances.min() - np.array(left)
-
-
 def softmax(values: Array) -> tuple[Array, Array]:
     """exp(values) normalised along the first axis, and the log of what it was divided by."""
     top = values.max(axis=0)

@@ -29,21 +29,22 @@ class Pipeline:
         return any(step.slow for step in self.steps)
 
     @cached_property
-    def sources(self) -> dict[str, Array]:
-        """The features that come from each channel, where the classifier can explain and their names tell.
+    def sources(self) -> tuple[list[str], Array]:
+        """The channels that an episode can name, if any, and which features come from each.
 
         A stage names a feature CHANNEL, CHANNEL:WHAT, or ONE*OTHER:WHAT.
         """
-        if type(self.classifier).explain is Classifier.explain:
-            return {}
         features, channels = self.front.output.channels, self.front.screen.signal.channels
-        found = {
-            channel: np.flatnonzero(
+        if type(self.classifier).explain is Classifier.explain:
+            return [], np.empty((0, len(features)), bool)
+        groups = np.array(
+            [
                 [f"{name}:".startswith((f"{channel}:", f"{channel}*")) or f"*{channel}:" in name for name in features]
-            )
-            for channel in channels
-        }
-        return {channel: places for channel, places in found.items() if len(places)}
+                for channel in channels
+            ]
+        )
+        used = np.flatnonzero(groups.any(axis=1))
+        return [channels[at] for at in used], groups[used]
 
     @cached_property
     def warmup(self) -> int:
@@ -52,11 +53,12 @@ class Pipeline:
 
     def culprits(self, frame: Array, state: State) -> tuple[str, ...]:
         """Up to three channels that did most to make a frame strange, and at least a third as much as the worst."""
-        shares = self.classifier.explain(frame, list(self.sources.values()), state) if self.sources else None
+        names, groups = self.sources
+        shares = self.classifier.explain(frame, groups, state) if names else None
         if shares is None:
             return ()
-        names, worst = list(self.sources), np.argsort(-shares, kind="stable")[:3]
-        return tuple(names[at] for at in worst if shares[at] >= shares[worst[0]] / 3)
+        worst = sorted(zip(shares.tolist(), names, strict=True), reverse=True)[:3]
+        return tuple([name for share, name in worst if share >= worst[0][0] / 3])
 
     def info(self, name: str, digest: str, false_alarm_rate: float) -> ModelInfo:
         signal, classifier = self.front.screen.signal, self.classifier

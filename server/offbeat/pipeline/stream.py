@@ -54,7 +54,7 @@ class Stream:
         own = State(
             {
                 "held": np.zeros(POSTERIORS + self._classes + len(model.details), np.float32),
-                "watch": watch.fresh(span * watched, pipeline.front.output.width * bool(pipeline.sources)),
+                "watch": watch.fresh(span * watched, pipeline.front.output.width * bool(pipeline.sources[0])),
             }
         )
         self._held, self._watch, self._in_episode = own["held"], own["watch"], False
@@ -151,7 +151,8 @@ class Stream:
             if not self.resume():
                 raise checkpoints.unreachable("checkpoint")
             self._watch[watch.SPAN] = self._span or self._watch[watch.SPAN]
-            self.drift, self._in_episode = bool(self._watch[watch.DRIFTING]), self._confirmed()
+            self.drift = bool(self._watch[watch.DRIFTING])
+            self._in_episode = bool(self._watch[watch.PHASE] == watch.CONFIRMED)
         self._set_rules()
 
     def wear(self, profile: bytes) -> None:
@@ -171,7 +172,8 @@ class Stream:
         )
 
     def warm_up(self) -> None:
-        """Loads the kernel that otherwise runs by itself only once an episode begins."""
+        """Loads the kernels that otherwise run only once an episode begins."""
+        self._pipeline.culprits(self._watch[watch.PEAK_FRAME :], self._state)
         self._follow(np.empty((0, 0), _FLOAT32), EVERY_ROW, self.push(np.empty((0, self._width), _FLOAT32)), 0)
 
     def _lasting(self) -> list[State]:
@@ -246,16 +248,14 @@ class Stream:
         arrays = out.status, out.label, out.score, out.p_value
         return watch.follow(frames, rows, *arrays, self._watch, self._rules[PACE], out.offset, begin)
 
-    def _confirmed(self) -> bool:
-        return bool(self._watch[watch.PHASE] == watch.CONFIRMED)
-
     def _report(self, out: Verdicts) -> None:
         """Passes on whatever has changed in the watch."""
-        out.drift = self.drift = bool(self._watch[watch.DRIFTING])
-        if self._confirmed() != self._in_episode:
+        values = self._watch[: watch.PEAK_FRAME].tolist()
+        out.drift = self.drift = bool(values[watch.DRIFTING])
+        if (values[watch.PHASE] == watch.CONFIRMED) != self._in_episode:
             self._in_episode = not self._in_episode
-            self.tally[EPISODES] += self._in_episode
-            start, end, peak, score, label = self._watch[watch.START : watch.PEAK_LABEL + 1].tolist()
+            self.tally[EPISODES] += float(self._in_episode)
+            start, end, peak, score, label = values[watch.START : watch.PEAK_LABEL + 1]
             ended, nearest = None if self._in_episode else int(end), self.model.classes[int(label)]
             channels = self._pipeline.culprits(self._watch[watch.PEAK_FRAME :], self._state)
             out.episodes += (Episode(int(start), ended, int(peak), score, nearest, channels),)

@@ -128,8 +128,11 @@ class Classifier(Step):
         """
         return None
 
-    def explain(self, frame: Array, groups: list[Array], state: State) -> Array | None:
-        """How much each group of features adds to a frame's novelty, on any scale; None if it cannot tell."""
+    def explain(self, frame: Array, groups: Array, state: State) -> Array | None:
+        """How much each group of features adds to a frame's novelty, on any scale; None if it cannot tell.
+
+        groups: (channels, features) bool, true where a feature comes from that channel.
+        """
         return None
 
     def teach(self, data: TrainingData) -> Mapping[str, Array] | None:

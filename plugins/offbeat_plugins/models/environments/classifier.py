@@ -20,10 +20,11 @@ from offbeat.plugin import (
     TrainingData,
     TrainingError,
 )
+from offbeat_plugins.kernels.blame import contributions
 from offbeat_plugins.kernels.student import student_t
 from offbeat_plugins.models.environments import fitting, layout
 from offbeat_plugins.models.environments.conjugate import Moments
-from offbeat_plugins.models.gaussians import contributions, softmax
+from offbeat_plugins.models.gaussians import softmax
 from offbeat_plugins.scaling import centre_and_scale
 
 if TYPE_CHECKING:
@@ -196,7 +197,7 @@ class EnvironmentBayes(Classifier):
         whole_means[:, order], whole_factors[:, order[:, :, None], order[:, None]] = means, factors
         return whole_means, whole_factors
 
-    def explain(self, frame: Array, groups: list[Array], state: State) -> Array:
+    def explain(self, frame: Array, groups: Array, state: State) -> Array:
         return contributions(
             (frame - self._scaling[0]) * self._scaling[1], *self._dense(*self._in_use(state)[:2]), groups
         )

@@ -100,7 +100,7 @@ class Llgmn(Classifier):
         state["links"][:] = links[len(frames) :]
         return window_posteriors(links, self._length, min(state.seen, self._length)), self.head.step(frames, state)[1]
 
-    def explain(self, frame: Array, groups: list[Array], state: State) -> Array:
+    def explain(self, frame: Array, groups: Array, state: State) -> Array:
         return self.head.explain(frame, groups, state)
 
     def to_onnx(self) -> "ModelProto":

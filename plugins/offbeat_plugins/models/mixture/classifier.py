@@ -97,7 +97,7 @@ class Mixture(Classifier):
         mixture_scores(frames, scaling, means, factors, terms, posteriors, novelty)
         return posteriors, novelty
 
-    def explain(self, frame: Array, groups: list[Array], state: State) -> Array:
+    def explain(self, frame: Array, groups: Array, state: State) -> Array:
         return self.components.explain(frame, groups)
 
     def sample(self, label: int, count: int, random: np.random.Generator) -> Array:

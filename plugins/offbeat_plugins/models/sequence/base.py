@@ -173,7 +173,7 @@ class SequenceModel(Classifier):
             state["memory"][1] *= self._decay**count
         state["memory"][2] = missed
 
-    def explain(self, frame: Array, groups: list[Array], state: State) -> Array:
+    def explain(self, frame: Array, groups: Array, state: State) -> Array:
         return self.components.explain(frame, groups)
 
     def sample(self, label: int, count: int, random: np.random.Generator) -> Array:
