@@ -61,11 +61,11 @@ def activity_split() -> tuple[list[Recording], list[Recording], list[np.ndarray]
     """Training and test recordings, and the test's truth where a sample's whole context lies in one activity."""
     everyone, steady = datasets.activities(), list("123456")
     tested = (3, 6, 9) if DEVELOPMENT else range(10, 14)
-    test, truths = [each for each in everyone if int(each.group) in tested], []
-    for each in test:
-        truths.append(np.where(np.isin(each.labels, steady), each.labels, ""))
-        for change in np.flatnonzero(each.labels[1:] != each.labels[:-1]) + 1:
-            truths[-1][change : change + CONTEXT - 1] = ""
+    test = [each for each in everyone if int(each.group) in tested]
+    truths = [
+        np.where(np.isin(each.labels, steady), scoring.without_margins(each.labels, 0, CONTEXT - 1), "")
+        for each in test
+    ]
     training = [each for each in everyone if int(each.group) <= 9 and int(each.group) not in tested]
     return [relabelled(each, np.isin(each.labels, steady)) for each in training], test, truths
 

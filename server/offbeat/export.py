@@ -17,7 +17,7 @@ def export_onnx(model: Model, path: str | os.PathLike[str]) -> list[str]:
     Each view of an ensemble gets a file of its own beside it, NAME.view1.onnx and so on.
     """
     pipeline, path, rate = model.pipeline, Path(path), model.info.false_alarm_rate
-    threshold = pipeline.classifier.threshold if rate is None else pipeline.calibration.threshold(rate)
+    threshold = pipeline.threshold(rate)
     main = _network(model, pipeline.front, pipeline.classifier, {"false_alarm_rate": rate, "threshold": threshold})
     if main is None:
         raise PluginError(f"the classifier {model.info.classifier} has no ONNX export")

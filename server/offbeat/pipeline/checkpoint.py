@@ -62,9 +62,9 @@ def unreachable(kind: str) -> CheckpointError:
     return CheckpointError(f"the {kind} is corrupt: it holds values that no stream can reach")
 
 
-def read(content: bytes, model: ModelInfo, states: Sequence[State], kind: str = "checkpoint") -> Position:
+def read(content: bytes, model: ModelInfo, states: Sequence[State], kind: str = "checkpoint") -> None:
     """Fills the fresh `states`, which are of no further use if this fails."""
-    digest, position = header(content, kind)
+    digest, _ = header(content, kind)
     if digest != model.digest:
         raise ForeignCheckpointError(
             f"the {kind} is from another model (digest {digest[:12]}), not from {model.name} "
@@ -85,4 +85,3 @@ def read(content: bytes, model: ModelInfo, states: Sequence[State], kind: str = 
             at += array.nbytes
     if not sound:
         raise unreachable(kind)
-    return position

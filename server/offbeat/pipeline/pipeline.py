@@ -51,6 +51,10 @@ class Pipeline:
         """The samples of a fresh stream that come before its first verdict."""
         return self.front.warmup + self.front.samples(self.classifier.warmup, self.front.output)
 
+    def threshold(self, false_alarm_rate: float | None) -> float | None:
+        """The score above which a sample is flagged: at that rate, or without one by the classifier's own rule."""
+        return self.classifier.threshold if false_alarm_rate is None else self.calibration.threshold(false_alarm_rate)
+
     def culprits(self, frame: Array, state: State) -> tuple[str, ...]:
         """Up to three channels that did most to make a frame strange, and at least a third as much as the worst."""
         names, groups = self.sources

@@ -151,8 +151,7 @@ def _rehearse(classifier: Classifier, label: int, seed: int) -> Scores:
 
 def _rehearsed(old: Model, new: Model, rehearsals: list[list[Scores]]) -> dict[str, Change]:
     def kept(model: Model, scores: Scores, label: int) -> float:
-        rate, pipeline = model.info.false_alarm_rate, model.pipeline
-        threshold = pipeline.classifier.threshold if rate is None else pipeline.calibration.threshold(rate)
+        threshold = model.pipeline.threshold(model.info.false_alarm_rate)
         return float(np.mean((scores.posteriors.argmax(axis=1) == label) & (scores.novelty <= threshold)))
 
     return {

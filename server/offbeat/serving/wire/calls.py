@@ -95,13 +95,14 @@ def refusal(service: Service, error: Exception, caller: Caller | None, peer: str
     if isinstance(error, DecodeError):
         error = InputError("the request is no valid message for this call")
     code, message, reason = transport.to_status(error)
+    if reason == "moved":
+        return code, message, reason
     who = {"caller": caller and caller.name, **({"peer": peer} if peer else {})}
     if reason == "internal":
         logs.error("call failed", **who, **logs.fault(error))
-    elif reason != "moved":
+    else:
         logs.warning("call refused", **who, reason=reason, cause=message)
-    if reason != "moved":
-        service.refusals[reason] += 1
+    service.refusals[reason] += 1
     return code, message, reason
 
 
