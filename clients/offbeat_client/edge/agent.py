@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Self
 
-from offbeat_client.edge import files
 from offbeat_client.edge.config import Config
 from offbeat_client.edge.courier import Courier
 from offbeat_client.edge.health import Health
@@ -16,6 +15,7 @@ from offbeat_client.edge.journal import Journal, fingerprint
 from offbeat_client.edge.pieces import Piece
 from offbeat_client.edge.relay import PASSING, Relay
 from offbeat_client.edge.spool import FULL, Spool
+from offbeat_proto import files
 from offbeat_proto.errors import CheckpointError, ServerError, UnavailableError
 
 log = logging.getLogger(__name__)

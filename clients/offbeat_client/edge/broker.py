@@ -8,7 +8,7 @@ from typing import Any
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from offbeat_client.edge import files
+from offbeat_client.edge.credentials import read_secret, tls_context
 from offbeat_proto.address import Address
 from offbeat_proto.errors import InputError
 
@@ -36,9 +36,9 @@ class Broker:
         """Raises OSError unless the broker accepts. It does not reconnect by itself, so no break goes unseen."""
         client = self._client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
         if self.username:
-            client.username_pw_set(self.username, files.read_secret(self.password_file) if self.password_file else None)
+            client.username_pw_set(self.username, read_secret(self.password_file) if self.password_file else None)
         if self.tls or self.ca or self.certificate:
-            client.tls_set_context(files.tls_context(self.ca, self.certificate, self.key))
+            client.tls_set_context(tls_context(self.ca, self.certificate, self.key))
         answered, answers = threading.Event(), []
 
         def on_connect(*arguments: Any) -> None:

@@ -5,10 +5,10 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from offbeat_client.edge import files
 from offbeat_client.edge.config import Config
 from offbeat_client.edge.takes import Studio
 from offbeat_client.readers import ReadOptions, read_samples
+from offbeat_proto import files
 from offbeat_proto.errors import InputError, suggest
 
 log = logging.getLogger(__name__)
@@ -43,8 +43,5 @@ def calibrate(
             samples = studio.take(label, seconds).samples if studio else read_samples(recordings[place], model, options)
             log.info("%s", stream.calibrate(samples, label).summary)
         profile = stream.profile()
-    try:
-        files.write(config.profile, profile)
-    except OSError as error:
-        raise InputError(f"cannot write {config.profile}: {error.strerror}") from None
+    files.write_atomically(config.profile, profile, InputError)
     log.info("wrote %s", config.profile)

@@ -7,6 +7,7 @@ import numpy as np
 
 from offbeat_client.edge.pieces import Piece
 from offbeat_client.edge.source import Block, Layout
+from offbeat_client.edge.text import is_unix_time
 from offbeat_proto.arrays import Array
 from offbeat_proto.info import same_rate
 
@@ -16,7 +17,6 @@ _ARRIVAL_JITTER = 0.5
 """Seconds by which samples with no time of their own may be late, before they count as lost."""
 
 _LEAP = 60.0  # A clock that gains this many seconds on the agent's has jumped.
-_UNIX = (1e9, 1e10)  # The years 2001 to 2286.
 _RATE_SECONDS, _RATE_SAMPLES = 10.0, 50
 
 
@@ -111,7 +111,7 @@ class Clock:
         starts = sorted({*np.flatnonzero(jumped).tolist(), *([0] if self._stamp is None else [])})
         for start, stop in pairwise([*starts, len(stamps)]):
             self._anchor = 0.0
-            if not (self._unix_time or _UNIX[0] < stamps[start] < _UNIX[1]):
+            if not (self._unix_time or is_unix_time(stamps[start])):
                 earliest = (times[start - 1] if start else self._last or 0.0) + self._period
                 self._anchor = max(now - (len(stamps) - 1 - start) * self._period, earliest) - stamps[start]
             times[start:stop] = stamps[start:stop] + self._anchor

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import offbeat_client
-from offbeat_client.edge import files, registry
+from offbeat_client.edge import registry
 from offbeat_client.edge.channels import Channel
 from offbeat_client.edge.settings import Count, NotNegative, Positive, Within, build
 from offbeat_client.edge.sink import Sink
 from offbeat_client.edge.source import Source
+from offbeat_proto import files
 from offbeat_proto.address import DEFAULT_ADDRESS, Address
 from offbeat_proto.errors import InputError
 from offbeat_proto.info import as_false_alarm_rate

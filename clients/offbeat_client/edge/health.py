@@ -23,7 +23,7 @@ class Health:
     server_up: bool = False
     received: int = 0
     lost: Counter[str] = field(default_factory=Counter)
-    reopened: int = 0
+    source_failures: int = 0
     clock_jumps: int = 0
     measured_rate: float | None = None
     waiting: int = 0

@@ -51,7 +51,7 @@ class Intake:
                 if not (patient and source.live):
                     raise SourceError(f"the source does not work: {error}") from None
                 log.warning("the source is away, and will be opened again: %s", error)
-                self._health.reopened += 1
+                self._health.source_failures += 1
             finally:
                 self._health.source_up = False
                 with contextlib.suppress(SourceError, OSError):

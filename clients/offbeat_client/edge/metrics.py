@@ -24,7 +24,7 @@ def render(health: Health) -> str:
         ("server_up", "Whether a server answered the latest call.", "", health.server_up),
         ("received_samples_total", "Samples read from the source.", "", health.received),
         ("lost_samples_total", "Samples declared lost.", "reason", lost),
-        ("source_failures_total", "Times that the source broke or did not open.", "", health.reopened),
+        ("source_failures_total", "Times that the source broke or did not open.", "", health.source_failures),
         ("clock_jumps_total", "Jumps of the source's time or counter.", "", health.clock_jumps),
         ("source_rate_hertz", "Samples that the source gives in a second.", "", health.measured_rate),
         ("waiting_samples", "Samples in the spool that have no verdict yet.", "", health.waiting),

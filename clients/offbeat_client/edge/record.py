@@ -6,10 +6,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from offbeat_client.edge import files
 from offbeat_client.edge.config import Config
 from offbeat_client.edge.takes import Studio
 from offbeat_client.edge.text import signal_csv
+from offbeat_proto import files
 from offbeat_proto.errors import InputError
 from offbeat_proto.recording import channel_key
 from offbeat_proto.text import cell

@@ -88,3 +88,8 @@ _ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
 def as_json(value: object) -> bytes:
     """On one line, in ASCII."""
     return _ENCODER.encode(value).encode()
+
+
+def json_batches(records: list[Record]) -> list[bytes]:
+    """As arrays of modest size: receivers limit a message, some to 128 kB."""
+    return [as_json(records[at : at + 256]) for at in range(0, len(records), 256)]

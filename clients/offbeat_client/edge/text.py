@@ -1,14 +1,25 @@
-"""Names, numbers and times as the agent writes them. Names come from users, and must stay text."""
+"""Names, numbers and times as the agent reads and writes them. Names come from users, and must stay text."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from offbeat_proto.arrays import Array
 from offbeat_proto.text import cell
+
+
+def is_unix_time(seconds: float) -> bool:
+    """Whether it lies in the years 2001 to 2286, which no clock that counts from power-on reaches."""
+    return 1e9 < seconds < 1e10
+
+
+def unix_time(moment: datetime) -> float:
+    """Without a zone it is UTC."""
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def moments(seconds: ArrayLike) -> list[str]:

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from offbeat import training
-from offbeat_proto.text import plain as plain
+from offbeat_proto.text import plain
 
 out = Console(markup=False, highlight=False, emoji=False)
 err = Console(stderr=True, markup=False, highlight=False, emoji=False)

@@ -7,7 +7,7 @@ from typer import Option
 
 from offbeat import evaluation
 from offbeat.cli import options
-from offbeat.cli.console import out, plain, progress_bar, table
+from offbeat.cli.console import out, progress_bar, table
 from offbeat.cli.reading import Data, read_all, reads_recordings
 from offbeat.evaluation.page import describe
 from offbeat.evaluation.summary import headlines
@@ -16,6 +16,7 @@ from offbeat.training import trainer
 from offbeat_client.readers import ReadOptions, find_files
 from offbeat_proto.errors import InputError
 from offbeat_proto.files import write_atomically
+from offbeat_proto.text import plain
 
 
 @reads_recordings

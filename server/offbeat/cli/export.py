@@ -6,9 +6,10 @@ from typing import Annotated
 from typer import Option
 
 from offbeat.cli import options
-from offbeat.cli.console import out, plain
+from offbeat.cli.console import out
 from offbeat.export import export_onnx
 from offbeat.model import load
+from offbeat_proto.text import plain
 
 
 def export(

@@ -8,9 +8,10 @@ from rich.table import Table
 from typer import Option
 
 from offbeat.cli import options
-from offbeat.cli.console import out, plain
+from offbeat.cli.console import out
 from offbeat.model import Model, load
 from offbeat.recipe import StepTable
+from offbeat_proto.text import plain
 
 
 def inspect(

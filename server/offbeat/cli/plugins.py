@@ -8,11 +8,12 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from offbeat.cli.console import out, plain
+from offbeat.cli.console import out
 from offbeat.plugin.steps import Step
 from offbeat.recipe import read_recipe
 from offbeat.registry import Registry
 from offbeat_proto.errors import RecipeError
+from offbeat_proto.text import plain
 
 
 def plugins() -> None:

@@ -7,12 +7,13 @@ from typing import Annotated
 from typer import Option
 
 from offbeat.cli import options
-from offbeat.cli.console import out, plain, progress_bar, table
+from offbeat.cli.console import out, progress_bar, table
 from offbeat.cli.reading import Data, read_all, reads_recordings, without_tags
 from offbeat.model import load
 from offbeat.serving.folder import next_version
 from offbeat.training import teaching
 from offbeat_client.readers import ReadOptions, find_files
+from offbeat_proto.text import plain
 
 
 @reads_recordings

@@ -6,13 +6,14 @@ from typing import Annotated
 from typer import Option
 
 from offbeat.cli import options
-from offbeat.cli.console import out, plain, progress_bar
+from offbeat.cli.console import out, progress_bar
 from offbeat.cli.inspect import summary
 from offbeat.cli.reading import Data, read_all, reads_recordings
 from offbeat.registry import Registry
 from offbeat.training import trainer
 from offbeat_client.readers import ReadOptions, find_files
 from offbeat_proto.info import as_false_alarm_rate
+from offbeat_proto.text import plain
 
 
 @reads_recordings

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from offbeat_client.edge import files
 from offbeat_client.edge.report import Report
 from offbeat_client.edge.settings import Positive
 from offbeat_client.edge.sink import RefusedError, Sink
 from offbeat_client.edge.text import moments, signal_csv
+from offbeat_proto import files
 from offbeat_proto.errors import InputError
 
 

@@ -63,11 +63,7 @@ class FhirSink(Sink):
             period["end"] = max(episode["end_time"], episode["time"])
         score, coding = episode["peak_score"], {"coding": [vars(self.coding)]} if self.coding else {}
         components = [
-            (
-                "Peak novelty score",
-                "valueQuantity",
-                score is not None and {"value": score},
-            ),
+            ("Peak novelty score", "valueQuantity", score is not None and {"value": score}),
             ("Time of the peak", "valueDateTime", episode["peak_time"]),
             ("Nearest learned class", "valueString", episode["nearest"]),
             ("Channels that contributed most", "valueString", ", ".join(episode["channels"])),

@@ -6,7 +6,7 @@ import urllib.request
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from offbeat_client.edge import files
+from offbeat_client.edge.credentials import read_secret, tls_context
 from offbeat_client.edge.sink import DeliveryError, RefusedError
 from offbeat_proto.address import Address
 from offbeat_proto.errors import InputError
@@ -36,7 +36,7 @@ class Endpoint:
         secure = parts.scheme == "https"
         self._opener.add_handler(urllib.request.HTTPHandler())
         if secure:
-            self._opener.add_handler(urllib.request.HTTPSHandler(context=files.tls_context(ca)))
+            self._opener.add_handler(urllib.request.HTTPSHandler(context=tls_context(ca)))
 
     def send(self, method: str, body: bytes, headers: dict[str, str], path: str = "") -> None:
         url = self._url.rstrip("/") + path if path else self._url
@@ -57,6 +57,6 @@ class Endpoint:
         """Read each time, so that a token can be replaced while the agent runs."""
         if self._token_file is None:
             return {}
-        if not (token := files.read_secret(self._token_file)).isascii():
+        if not (token := read_secret(self._token_file)).isascii():
             raise InputError(f"the token in {self._token_file} must be ASCII")
         return {"Authorization": f"Bearer {token}"}

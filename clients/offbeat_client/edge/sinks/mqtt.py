@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from offbeat_client.edge.broker import TIMEOUT, Broker
-from offbeat_client.edge.report import KINDS, Kind, Report, as_json
+from offbeat_client.edge.report import KINDS, Kind, Report, as_json, json_batches
 from offbeat_client.edge.sink import DeliveryError, Sink
 from offbeat_proto.errors import InputError
 
@@ -19,8 +19,7 @@ class MqttSink(Broker, Sink):
     def encode(self, report: Report) -> list[bytes]:
         """A message is the kind of its records, a space, and the payload."""
         verdicts = report.records({"verdict"} & {*self.records})
-        # Brokers limit the size of a message, some to 128 kB.
-        batches = [b"verdict " + as_json(verdicts[at : at + 256]) for at in range(0, len(verdicts), 256)]
+        batches = [b"verdict " + batch for batch in json_batches(verdicts)]
         events = report.records({*self.records} - {"verdict"})
         return batches + [event["type"].encode() + b" " + as_json(event) for event in events]
 

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from offbeat_client.edge.report import Kind, Report, as_json
+from offbeat_client.edge.report import Kind, Report, json_batches
 from offbeat_client.edge.sink import Sink
 from offbeat_client.edge.sinks.http import Endpoint
 
@@ -20,8 +20,7 @@ class WebhookSink(Sink):
         self._endpoint = Endpoint(self.url, self.token_file, self.ca)
 
     def encode(self, report: Report) -> list[bytes]:
-        records = report.records(self.records)
-        return [as_json(records[at : at + 256]) for at in range(0, len(records), 256)]
+        return json_batches(report.records(self.records))
 
     def deliver(self, message: bytes) -> None:
         headers = {"Content-Type": "application/json", "Idempotency-Key": hashlib.sha256(message).hexdigest()}

@@ -4,13 +4,14 @@ import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from offbeat_client.edge.source import WAIT, Block, Layout, Need, Source
+from offbeat_client.edge.text import is_unix_time, unix_time
 from offbeat_client.readers import ReadOptions
 from offbeat_client.readers.source import Source as Reading
 from offbeat_proto.errors import InputError, suggest
@@ -46,7 +47,7 @@ class FileSource(Source):
             raise EOFError from None
 
     def _play(self, reading: Reading, need: Need) -> Iterator[Block]:
-        first, rate = _unix_time(self.start or reading.start) or need.began, reading.rate
+        first, rate = unix_time(self.start) if self.start else _dated(reading.start) or need.began, reading.rate
         offset, started = 0, None
         for samples, real in (part for block in reading.blocks() for part in block.filled()):
             at = max(need.offset - offset, 0)
@@ -61,12 +62,10 @@ class FileSource(Source):
             offset += len(samples)
 
 
-def _unix_time(start: datetime | str | float | None) -> float | None:
-    """None for a time that has no date, such as seconds since the recording began. Without a zone it is UTC."""
-    if isinstance(start, str):
+def _dated(cell: str | float | None) -> float | None:
+    """The Unix time in a cell of a time column. None if it has no date, as seconds since the recording began."""
+    if isinstance(cell, str):
         with contextlib.suppress(ValueError):
-            return _unix_time(datetime.fromisoformat(start))
+            return unix_time(datetime.fromisoformat(cell))
         return None
-    if isinstance(start, datetime):
-        return start.replace(tzinfo=start.tzinfo or UTC).timestamp()
-    return start if start is not None and 1e9 < start < 1e10 else None
+    return cell if cell is not None and is_unix_time(cell) else None

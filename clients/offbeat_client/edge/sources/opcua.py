@@ -13,7 +13,7 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies
 from asyncua.sync import ThreadLoop
 
-from offbeat_client.edge import files
+from offbeat_client.edge.credentials import read_secret
 from offbeat_client.edge.source import SourceError
 from offbeat_client.edge.sources.polling import PolledSource
 from offbeat_proto.errors import InputError
@@ -50,7 +50,7 @@ class OpcUaSource(PolledSource):
                 raise InputError(f'nodes.{name} is no node id; write it as "ns=2;s=Pump.Flow" or "ns=2;i=7"') from None
 
     def connect(self) -> tuple[str, ...]:
-        password = files.read_secret(self.password_file) if self.password_file else None
+        password = read_secret(self.password_file) if self.password_file else None
         self._client: Any = None
         self._loop = ThreadLoop()
         self._loop.daemon = True

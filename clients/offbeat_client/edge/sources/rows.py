@@ -5,13 +5,14 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from offbeat_client.edge.settings import Count
 from offbeat_client.edge.source import Block, Layout, Need, Source
+from offbeat_client.edge.text import unix_time
 from offbeat_proto.errors import InputError, suggest
 from offbeat_proto.recording import channel_key
 
@@ -88,8 +89,7 @@ class RowSource(Source):
         if value is None or value == "" or not self._names[column]:
             return math.nan
         if column == self._time and isinstance(value, str) and value[4:5] == "-":
-            moment = datetime.fromisoformat(value)
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / _SECONDS[self.time_unit]
+            return unix_time(datetime.fromisoformat(value)) / _SECONDS[self.time_unit]
         return float(value)
 
     def block(self, rows: Sequence[Row]) -> Block | None:

@@ -1,17 +1,15 @@
-"""The small files that the agent reads and writes: profiles, secrets and certificates."""
+"""Passwords, tokens and certificates, which stand in files of their own."""
 
 import ssl
 from pathlib import Path
 
+from offbeat_proto import files
 from offbeat_proto.errors import InputError
-from offbeat_proto.files import read, write
 from offbeat_proto.text import decode
-
-__all__ = ["read", "read_secret", "tls_context", "write"]
 
 
 def read_secret(path: Path) -> str:
-    secret = decode(read(path), path).strip()
+    secret = decode(files.read(path), path).strip()
     if not secret or not secret.isprintable():
         raise InputError(f"{path} must hold the secret alone, on one line")
     return secret
