@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 
 import numpy as np
 
@@ -84,4 +85,15 @@ def to_label(cell: str, decimal: str) -> str:
     if whole and (number := parse(cell, decimal)) is not None and number.is_integer():
         return str(int(number))
     # The apostrophe that keeps a spreadsheet from running a cell as a formula.
-    return re.sub(r"^'(?= *[=+@-])", "", cell)
+    return re.sub(r"^'(?= *[=+@-])", "", composed(cell))
+
+
+def composed(text: str) -> str:
+    """macOS stores accents apart from their letters, and what is copied from it keeps them so."""
+    return unicodedata.normalize("NFC", text)
+
+
+def carried(values: Array, before: str = "") -> Array:
+    """Each empty cell takes the last value above it."""
+    places = np.maximum.accumulate(np.where(values != "", np.arange(1, len(values) + 1), 0))
+    return np.append(before, values)[places]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offbeat_client.readers import times
+from offbeat_client.readers import dates, times
 from offbeat_client.readers.options import ReadOptions
 from offbeat_client.readers.table import Table
 from offbeat_proto.arrays import Array
@@ -113,7 +113,7 @@ class Clock:
             values = table.columns[self._column] if self._text else table.numbers(self._column)
         joined = values if self._last is None else np.concatenate([self._last, values])
         self._last = values[-1:].copy()
-        clock = times.readings(joined) if self._text else joined.astype(np.float64)
+        clock = dates.readings(joined) if self._text else joined.astype(np.float64)
         known = np.flatnonzero(np.isfinite(clock))
         steps = np.full(len(clock), np.nan)
         steps[known[1:]] = np.diff(clock[known]) - (np.diff(known) - 1) * self._period

@@ -9,10 +9,10 @@ from typing import Literal, TypeAlias, get_args
 
 from offbeat_proto.errors import InputError, suggest
 
-Name: TypeAlias = Literal["file", "folder"]
+PathPart: TypeAlias = Literal["file", "folder"]
 Origin: TypeAlias = Literal["file", "folder", "annotations", "rhythms"]
 Gaps: TypeAlias = Literal["fill", "close"]
-TimeUnit: TypeAlias = Literal["s", "ms", "us", "ns", "days"]
+TimeUnit: TypeAlias = Literal["s", "ms", "us", "ns", "min", "h", "days"]
 IntervalUnit: TypeAlias = Literal["s", "ms", "samples"]
 
 TAGS = ("label", "group", "environment")
@@ -24,7 +24,7 @@ _NUMBER_TYPES = ("int8", "uint8", "int16", "uint16", "int24", "int32", "uint32",
 _CHOICES = {
     "label_from": get_args(Origin),
     "group_from": get_args(Origin),
-    "environment_from": get_args(Name),
+    "environment_from": get_args(PathPart),
     "decimal": (".", ","),
     "gaps": get_args(Gaps),
     "time_unit": get_args(TimeUnit),
@@ -40,7 +40,7 @@ _NEEDS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """Each field is the command-line option of that name. A column is a name, or a number from 1.
 
@@ -48,35 +48,38 @@ class ReadOptions:
     """
 
     rate: float | None = None
-    label_column: str | None = None
-    label_from: Origin | None = None
-    group_column: str | None = None
-    group_from: Origin | None = None
     channels: tuple[str, ...] = ()
     ignore_columns: tuple[str, ...] = ()
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    label_pattern: str | None = None
-    group_pattern: str | None = None
-    environment_column: str | None = None
-    environment_from: Name | None = None
-    environment_pattern: str | None = None
-    relabel: tuple[str, ...] = ()
-    intervals: str | None = None
-    interval_columns: tuple[str, ...] = ()
-    interval_unit: IntervalUnit | None = None
-    interval_key: str | None = None
-    event_seconds: float | None = None
     time_column: str | None = None
     time_unit: TimeUnit | None = None
     gaps: Gaps | None = None
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
     sheet: str | None = None
     variable: str | None = None
     raw_type: str | None = None
     raw_channels: int | None = None
     raw_offset: int | None = None
     include: tuple[str, ...] = ()
+
+    label_column: str | None = None
+    label_from: Origin | None = None
+    label_pattern: str | None = None
+    relabel: tuple[str, ...] = ()
+    group_column: str | None = None
+    group_from: Origin | None = None
+    group_pattern: str | None = None
+    environment_column: str | None = None
+    environment_from: PathPart | None = None
+    environment_pattern: str | None = None
+
+    intervals: str | None = None
+    interval_columns: tuple[str, ...] = ()
+    interval_unit: IntervalUnit | None = None
+    interval_key: str | None = None
+    event_seconds: float | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -2,12 +2,12 @@
 
 import fnmatch
 import glob
+import os
 import re
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from offbeat_client.readers import formats
+from offbeat_client.readers import cells, formats
 from offbeat_client.readers.options import ReadOptions
 from offbeat_proto.errors import InputError
 
@@ -22,16 +22,16 @@ def find_files(paths: Iterable[Path | str], options: ReadOptions | None = None) 
     In a folder, hidden files, read-me files and the `intervals` of the options are passed over.
     """
     options = options or ReadOptions()
-    found: dict[Path, Path] = {}
+    found: dict[str, Path] = {}
     for path in map(Path, paths):
         files = [path]
         if path.is_dir():
-            files = [file for file in sorted(path.rglob("*")) if _is_data(file, file.relative_to(path), options)]
+            files = [file for file in sorted(_below(path)) if _is_data(file, file.relative_to(path), options)]
             if not files:
                 wanted = options.include or (formats.RAW if options.raw_type else _SUFFIXES)
                 raise InputError(f"{path} holds no {', '.join(wanted)} file; --include finds files of other names")
         # A WFDB record counts once, whichever of its files are named.
-        found |= {(formats.record_header(file) or file).absolute(): file for file in files}
+        found |= {os.path.realpath(formats.record_header(file) or file): file for file in files}
     return list(found.values())
 
 
@@ -40,10 +40,7 @@ def name_from(path: Path, origin: str | None, pattern: str | None, option: str) 
     whole = path.absolute()
     if whole.parent.name == "..":
         whole = whole.resolve()
-    # macOS stores accents apart from their letters.
-    text = unicodedata.normalize(
-        "NFC", {"file": formats.stem_of(path), "folder": whole.parent.name, None: whole.as_posix()}[origin]
-    )
+    text = cells.composed({"file": formats.stem_of(path), "folder": whole.parent.name, None: whole.as_posix()}[origin])
     if pattern is None:
         return text
     if (found := extract(pattern, text, last=origin is None)) is None:
@@ -73,15 +70,28 @@ def intervals_file(path: Path, template: str, options: ReadOptions) -> Path:
         return Path(template)
     values = {"stem": formats.stem_of(path), "key": key_of(path, options)}
     name = _PLACEHOLDER.sub(lambda match: glob.escape(values[match[1]]), template)
-    folder = Path(Path(name).anchor) if Path(name).anchor else path.parent
-    matches = [each for each in folder.glob(name.removeprefix(Path(name).anchor)) if each != path]
+    found = (path.parent / each for each in glob.glob(name, root_dir=path.parent, recursive=True))  # noqa: PTH207
+    matches = [each for each in found if each != path]
     if len(matches) != 1:
         raise InputError(f"--intervals must find one file for {path}, and {name!r} finds {len(matches)}")
     return matches[0]
 
 
+def _below(top: Path) -> Iterator[Path]:
+    """Through links too, but into no folder twice."""
+    seen = set()
+    for folder, inner, names in os.walk(top, followlinks=True):
+        real = os.path.realpath(folder)
+        if real in seen:
+            inner.clear()
+            continue
+        seen.add(real)
+        inner[:] = sorted(name for name in inner if not name.startswith("."))
+        yield from (Path(folder, name) for name in names)
+
+
 def _is_data(file: Path, relative: Path, options: ReadOptions) -> bool:
-    if any(part.startswith((".", "~$")) for part in relative.parts) or not file.is_file():
+    if file.name.startswith((".", "~$")) or not file.is_file():
         return False
     if options.intervals and _holds_intervals(file, options.intervals):
         return False

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from offbeat_client.readers import tags
+from offbeat_client.readers.cells import carried
 from offbeat_client.readers.options import ReadOptions
-from offbeat_client.readers.source import Source, carried
+from offbeat_client.readers.source import Source
 from offbeat_client.readers.spans import Timeline
 from offbeat_proto import ModelInfo, Recording
 from offbeat_proto.arrays import Array

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offbeat_client.readers import times
+from offbeat_client.readers import dates, times
 from offbeat_client.readers.options import TAGS, ReadOptions
 from offbeat_client.readers.table import Table
 from offbeat_proto.errors import InputError
@@ -34,13 +34,15 @@ _TRIGGER = re.compile(r"status|trigger|sti \d+|(event )?markers?( channel)?|even
 class Roles:
     """Places of columns. tags: those of labels, groups and environments.
 
-    time: the column to follow time by. counter: failing that, one that counts up.
+    time: the column to follow time by. date: one that has the dates of those times of day.
+    counter: failing a time, one that counts up.
     left_out: those that the caller did not exclude, and should hear about.
     """
 
     channels: list[int]
     tags: dict[str, int]
     time: int | None
+    date: int | None
     counter: int | None
     left_out: list[int]
 
@@ -56,11 +58,12 @@ def assign(table: Table, options: ReadOptions, wanted: Sequence[str] | None = No
     guessed = [at for at in free if not table.declared or at in table.aside]
     clocks = [at for at in guessed if times.is_time(table, at)]
     time = _finest(table, clocks) if given is None else given
-    indices = [at for at in guessed if _named(table, at, _INDEX)]
+    date = None if time is None else _date_beside(table, time, clocks)
+    indices = [at for at in guessed if _named(table, at, _INDEX) and not _is_measured(table, at)]
     if chosen:
         if wanted is None and set(tags.values()) & set(chosen):
             raise InputError(f"{table.path}: the label or group column cannot also be one of --channels")
-        return Roles(chosen, tags, time, _counter(table, indices + [at for at in guessed if at == 0]), [])
+        return Roles(chosen, tags, time, date, _counter(table, indices + [at for at in guessed if at == 0]), [])
 
     like_labels = [at for at in guessed if _named(table, at, LIKE_LABEL)]
     others = {*clocks, *indices, *like_labels, *(at for at in guessed if _named(table, at, _BOOKKEEPING))}
@@ -77,8 +80,9 @@ def assign(table: Table, options: ReadOptions, wanted: Sequence[str] | None = No
         indices.append(channels.pop(0))
     if not channels:
         raise InputError(f"{table.path} has no column that looks like a signal; name them with --channels")
-    left_out = [at for at in free if at not in channels and not (at == time and times.is_plainly_time(table.names[at]))]
-    return Roles(channels, tags, time, _counter(table, indices), left_out)
+    expected = {*channels, date, time if time is not None and times.is_plainly_time(table.names[time]) else None}
+    left_out = [at for at in free if at not in expected]
+    return Roles(channels, tags, time, date, _counter(table, indices), left_out)
 
 
 def channel_names(table: Table, channels: list[int]) -> list[str] | None:
@@ -142,6 +146,22 @@ def _tag_column(table: Table, free: list[int], tag: str, options: ReadOptions) -
 def _finest(table: Table, clocks: list[int]) -> int | None:
     """Of a date and a time of day, the one that changes most."""
     return max(clocks, key=lambda at: (table.columns[at][1:] != table.columns[at][:-1]).sum(), default=None)
+
+
+def _date_beside(table: Table, time: int, clocks: list[int]) -> int | None:
+    firsts = {at: str(table.columns[at][0]) for at in (time, *clocks) if table.columns[at].dtype.kind in "TU"}
+    if not dates.has_time(firsts.get(time, "")) or dates.has_date(firsts[time]):
+        return None
+    return next((at for at, cell in firsts.items() if dates.has_date(cell) and dates.is_midnight(cell)), None)
+
+
+def _is_measured(table: Table, column: int) -> bool:
+    """Id is also a motor's current, and NO a gas: an index has no fractions that rise and fall."""
+    with contextlib.suppress(InputError):
+        values = table.numbers(column)
+        values = values[np.isfinite(values)]
+        return bool((values % 1).any() and (np.diff(values) < 0).sum() > len(values) / 20)
+    return False
 
 
 def _counter(table: Table, columns: list[int]) -> int | None:

@@ -1,13 +1,14 @@
 """A file opened as a signal: its channels and rate, and then its rows block by block."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from offbeat_client.readers import formats, roles
+from offbeat_client.readers import dates, formats, roles
+from offbeat_client.readers.cells import carried
 from offbeat_client.readers.clock import Clock
 from offbeat_client.readers.options import ReadOptions
 from offbeat_client.readers.table import Table, block_rows
@@ -49,8 +50,11 @@ class Source:
         wanted = None if model is None else model.channels
         tables = formats.read_tables(path, options, wanted)
         first = next(tables)
-        self._tables = chain([first], tables)
         found = roles.assign(first, options, wanted)
+        if found.time is not None and found.date is not None:
+            tables = _dated(chain([first], tables), found.time, found.date)
+            first = next(tables)
+        self._tables = chain([first], tables)
         self._tags = found.tags
         trusted = found.time is not None
         self._clock = Clock(first, found.time if trusted else found.counter, trusted, options)
@@ -84,10 +88,14 @@ class Source:
             yield Block(samples, missing, steps * (self._clock.period or 1 / self.rate), tags)
 
 
-def carried(values: Array, before: str = "") -> Array:
-    """Each empty cell takes the last value above it."""
-    places = np.maximum.accumulate(np.where(values != "", np.arange(1, len(values) + 1), 0))
-    return np.append(before, values)[places]
+def _dated(tables: Iterator[Table], time: int, date: int) -> Iterator[Table]:
+    """Puts each row's date before its time of day. An empty date continues the one above."""
+    last = ""
+    for table in tables:
+        days = carried(table.labels(date), last)
+        columns, last = list(table.columns), days[-1]
+        columns[time] = dates.joined(days, columns[time])
+        yield replace(table, columns=columns)
 
 
 def _rate(table: Table, stated: float | None, options: ReadOptions) -> float | None:

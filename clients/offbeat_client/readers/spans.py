@@ -32,12 +32,10 @@ class Timeline:
         return np.searchsorted(self.seconds, seconds - 0.01 / self.rate)
 
     def from_events(self, events: list[Event], event_seconds: float | None) -> Array:
-        """An instant lasts `event_seconds`, or until the next event. It gives way to events that have a duration."""
+        """A text for each row. An instant gives way to events that have a duration."""
         onsets, durations = np.array([event[:2] for event in events]).T
         instant = durations == 0
-        later = np.append(np.sort(onsets), np.inf)
-        ends = onsets + event_seconds if event_seconds else later[np.searchsorted(later, onsets, side="right")]
-        ends = np.where(instant, ends, onsets + durations)
+        ends = np.where(instant, ends_of_instants(onsets, event_seconds), onsets + durations)
         texts = np.array([event.text for event in events])
         return self.paint(self.rows(onsets), self.rows(ends), texts, instant)
 
@@ -54,3 +52,9 @@ class Timeline:
         if clash:
             remark(self.path, "some of its intervals overlap; there, the one that began last holds")
         return names[painted]
+
+
+def ends_of_instants(starts: Array, length: float | None) -> Array:
+    """An instant lasts for `length`, or else until the next one begins."""
+    later = np.append(np.sort(starts), np.inf)
+    return starts + length if length else later[np.searchsorted(later, starts, side="right")]

@@ -1,8 +1,10 @@
 """Gathers a recording's labels, groups and environments from wherever the options say that they are."""
 
+from pathlib import Path
+
 import numpy as np
 
-from offbeat_client.readers import formats, paths
+from offbeat_client.readers import cells, formats, paths
 from offbeat_client.readers.intervals import read_intervals
 from offbeat_client.readers.options import TAGS, ReadOptions
 from offbeat_client.readers.spans import Event, Timeline
@@ -37,6 +39,7 @@ def gather(timeline: Timeline, columns: dict[str, Array], options: ReadOptions) 
             tags[tag] = paths.name_from(path, origin, pattern, f"--{tag}-pattern")
     if "label" in tags:
         tags["label"] = _renamed(tags["label"], options.relabel)
+        _remark_on_labels(path, tags["label"], options)
     elif options.relabel:
         raise InputError(f"{path} has no labels for --relabel to change; say where they are, as with --label-column")
     elif formats.read_events(path):
@@ -53,8 +56,24 @@ def _matching(events: list[Event], pattern: str | None) -> list[Event]:
 def _renamed(labels: str | Array, changes: tuple[str, ...]) -> str | Array:
     if not changes:
         return labels
-    names = {old.strip(): new.strip() for old, _, new in (change.rpartition("=") for change in changes)}
+    pairs = (cells.composed(change).rpartition("=") for change in changes)
+    names = {old.strip(): new.strip() for old, _, new in pairs}
     if isinstance(labels, str):
         return names.get(labels, labels)
     distinct, inverse = np.unique(labels, return_inverse=True)
     return np.array([names.get(each, each) for each in distinct.tolist()])[inverse]
+
+
+def _remark_on_labels(path: Path, labels: str | Array, options: ReadOptions) -> None:
+    if isinstance(labels, str):
+        return
+    distinct = sorted({*labels[np.append(True, labels[1:] != labels[:-1])].tolist()} - {""})
+    if not distinct and not options.relabel:
+        remark(path, "none of its samples has a label")
+    spellings: dict[str, str] = {}
+    # Single letters are codes, in which case counts: WFDB has both A and a.
+    for label in (each for each in distinct if len(each) > 1):
+        if (other := spellings.setdefault(label.casefold(), label)) != label:
+            remark(
+                path, f"{other!r} and {label!r} were read as two classes; --relabel '{other}={label}' makes them one"
+            )

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from offbeat import training
 from offbeat.training.dataset import check_alike
 from offbeat_client.readers import ReadOptions, read_recordings
-from offbeat_client.readers.options import Gaps, IntervalUnit, Name, Origin, TimeUnit, flag_of
+from offbeat_client.readers.options import Gaps, IntervalUnit, Origin, PathPart, TimeUnit, flag_of
 from offbeat_proto import ModelInfo, Recording
 from offbeat_proto.errors import InputError
 
@@ -26,7 +26,7 @@ _SIGNAL: _Options = {
     "channels": (str, "A,B,...", "Read just these columns as channels."),
     "ignore_columns": (list[str], "COLUMN", "Leave a column out. Can be repeated."),
     "time_column": (str, "COLUMN", "The column of times; found if not given."),
-    "time_unit": (TimeUnit, None, "Its unit, if its name does not say."),
+    "time_unit": (TimeUnit, "UNIT", "s, ms, us, ns, min, h or days, if its name does not say."),
     "gaps": (Gaps, None, "Fill every jump in time with bad samples, or none."),
     "encoding": (str, "NAME", "Such as cp1251, if not Unicode."),
     "delimiter": (str, "CHAR", "A character, tab or space; found if not given."),
@@ -48,7 +48,7 @@ _TAGS: _Options = {
     "relabel": (list[str], "OLD=NEW", "Rename a label; OLD= leaves it out. Can be repeated."),
     "group_from": (Origin, "SOURCE", "Group by file, folder, annotations or rhythms."),
     "group_pattern": (str, "REGEX", "Take the group out of that name, or out of the path."),
-    "environment_from": (Name, None, "Take the environment from this name."),
+    "environment_from": (PathPart, None, "Take the environment from this name."),
     "environment_pattern": (str, "REGEX", "Take it out of that name, or out of the path."),
     "intervals": (str, "FILE", "A table of intervals or an annotation file; may hold {stem}."),
     "interval_columns": (str, "A,B,...", "What its columns are, such as file,start,end,label."),

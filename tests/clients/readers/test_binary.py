@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from offbeat_client.errors import InputError, OffbeatWarning
-from offbeat_client.readers import read_samples
+from offbeat_client.readers import ReadOptions, read_recordings, read_samples
 
+SAMPLES = [[1.5, -2.25], [1234.5, 0.125], [3, 4]]
 NOISE = np.random.default_rng(0).uniform(-1, 1, (300, 3))
 
 
@@ -43,6 +44,12 @@ def test_wav(read, subtype, container):
     assert recording.rate == 8000
 
 
+def test_a_wav_file_whose_recorder_was_cut_off(read):
+    content = bytearray(wav())
+    content[4:8] = content[40:44] = bytes(4)
+    np.testing.assert_array_equal(read(bytes(content), "a.wav").samples, read(wav(), "b.wav").samples)
+
+
 @given(st.sampled_from(["int16", "uint16be", "int24", "int24be", "int32le"]), st.integers(1, 4), st.data())
 def test_raw_integers(tmp_path_factory, load, kind, width, data):
     size, signed = int(kind.strip("uintbel")) // 8, kind[0] == "i"
@@ -66,10 +73,10 @@ def test_wfdb_formats_over_several_blocks(tmp_path, load, code):
 
 def test_wfdb_with_mixed_rates_skew_and_another_annotator(tmp_path, load):
     (tmp_path / "r.dat").write_bytes(np.array([1, 2, 9, 3, 4, 10, 5, 6, 20], "<i2").tobytes())
-    (tmp_path / "r.hea").write_text("r 2 5\nr.dat 16x2 1\nr.dat 16:1 1\n")
+    (tmp_path / "r.hea").write_text("r 2 5\nr.dat 16x2 1\nr.dat 16:1 1\n# покой\n", "cp1251")
     notes = ["(N", "(AFIB", "(VT"]
     wfdb.wrann("r", "rhy", np.array([0, 4, 9000]), ["+"] * 3, aux_note=notes, fs=10, write_dir=str(tmp_path))
-    recording = load(tmp_path / "r.hea", intervals="{stem}.rhy")
+    recording = load(tmp_path / "r.hea", intervals="{stem}.rhy", encoding="cp1251")
     np.testing.assert_array_equal(recording.samples.T, [[1, 2, 3, 4, 5, 6], [10, 10, 20, 20, np.nan, np.nan]])
     assert (recording.rate, recording.labels.tolist()) == (10, ["N"] * 4 + ["AFIB"] * 2)
     (tmp_path / "r.hea").write_text("r 1 5 10\nr.dat 16\n")
@@ -96,6 +103,35 @@ def test_an_interrupted_edf_file_keeps_its_gap_and_its_annotations_their_time(re
 def test_unused_annotations_are_mentioned(read):
     with pytest.warns(OffbeatWarning, match="--label-from annotations"):
         assert read(edf((1, 1, "blink")), "night.edf", rate=None).labels is None
+
+
+def test_numpy_files(tmp_path):
+    np.savez(tmp_path / "all", samples=SAMPLES, labels=["a", "b", "b"], rate=50, channels=["x", "y"], group="day 1")
+    np.save(tmp_path / "fields", np.array([(1.5, b"a")], [("x", ">f8"), ("label", "S1")]))
+    np.save(tmp_path / "flat", np.array([1, 2], np.int16))
+    (full,) = read_recordings(tmp_path / "all.npz")
+    assert (full.samples.tolist(), full.labels.tolist()) == (SAMPLES, ["a", "b", "b"])
+    assert (full.rate, full.channels, full.group) == (50, ("x", "y"), "day 1")
+    (fields,), (flat,) = (read_recordings(tmp_path / name, ReadOptions(rate=1)) for name in ("fields.npy", "flat.npy"))
+    assert (fields.samples.tolist(), fields.labels.tolist(), flat.samples.tolist()) == ([[1.5]], ["a"], [[1], [2]])
+
+
+@pytest.mark.parametrize(
+    ("array", "keep", "message"),
+    [
+        (np.array([{}]), None, "pickled objects"),
+        (np.zeros((9, 2)), -8, "truncated"),
+        (np.zeros((9, 2)), 0, "not a NumPy file"),
+        (np.zeros((2, 2, 2)), None, "shape"),
+        (np.zeros((8, 1000)), None, "transpose"),
+        (np.zeros((0, 2)), None, "no samples"),
+    ],
+)
+def test_faulty_numpy_files(tmp_path, array, keep, message):
+    np.save(path := tmp_path / "data.npy", array)
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(InputError, match=message):
+        read_recordings(path, ReadOptions(rate=1))
 
 
 def test_mat_files(read):
@@ -127,6 +163,8 @@ def test_a_missing_library_is_named(read, monkeypatch):
         ("a.edf", b"x,y\n1,2\n", {}, "not an EDF"),
         ("a.edf", edf(), {"label_from": "annotations"}, "has no annotations"),
         ("a.mat", mat(x=NOISE)[:-100], {}, "truncated"),
+        ("a.npy", saved(lambda file: np.save(file, NOISE)).replace(b"}", b"(", 1), {}, "corrupt"),
+        ("a.npz", saved(lambda file: np.savez(file, NOISE)).replace(b"-\0\0\0\0\0", b"-\0\0\0c\0"), {}, "corrupt"),
         ("a.mat", mat(rpm=3), {}, "holds no signals"),
         ("a.mat", mat(one=NOISE, two=NOISE), {}, "--variable"),
         ("a.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM", {}, "-v7"),

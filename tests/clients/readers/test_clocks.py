@@ -35,6 +35,7 @@ def test_dropped_rows_come_back_as_bad_samples(tmp_path_factory, load, dropped, 
         ("Datum", lambda time: f"{time:%d.%m.%Y %H:%M:%S,%f}"),
         ("Date/Time", lambda time: f"{time:%m/%d/%y %I:%M:%S.%f %p}"),
         ("stamp", lambda time: f"{time:%d-%b-%Y %H:%M:%S.%f}"),
+        ("stamp", lambda time: f"{time:%b %d, %Y %H:%M:%S.%f}"),
         ("Uhrzeit", lambda time: f"{time:%H:%M:%S.%f}"),
         ("timestamp", datetime.timestamp),
         ("TimeStamp", lambda time: round(time.timestamp() * 1000)),
@@ -48,6 +49,13 @@ def test_spellings_of_time_across_midnight(read, name, spell):
     with pytest.warns(OffbeatWarning, match="line 22: rows are missing"):
         recording = read(timed(times, name), rate=None)
     assert (recording.rate, recording.channels, kept(recording)) == (4, ("x",), places)
+
+
+@pytest.mark.parametrize("date", ["%Y-%m-%d", "%d.%m.%Y", "%Y-%m-%d 00:00:00"])
+def test_a_date_and_a_time_of_day_in_columns_of_their_own(read, date):
+    places = [*range(10), *range(14, 30)]
+    times = [f"{datetime(2024, 3, 4) + timedelta(hours=6 * at):{date};%H:%M}" for at in places]
+    assert kept(read(timed(times, "Date;Time"), rate=None)) == places
 
 
 def test_a_late_stamp_or_an_empty_one_is_no_gap(read):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from offbeat_client.errors import InputError, OffbeatWarning
-from offbeat_client.readers import ReadOptions, find_files, read_recordings, read_samples
+from offbeat_client.readers import ReadOptions, read_recordings, read_samples
 
 CLEAN = "x,y,label\n1.5,-2.25,hoch\n1234.5,0.125,müde\n3.0,4.0,müde\n"
 SAMPLES = [[1.5, -2.25], [1234.5, 0.125], [3, 4]]
@@ -39,6 +39,11 @@ SAVED = {
     "padded title": "Session 3,,\n,,\n" + CLEAN + ",,\n",
     "comments": '# a 5" probe, left, 2\n' + CLEAN.replace("3.0,", "% paused\n3.0,") + "# end\n",
     "header as a comment": "# " + CLEAN,
+    "header as a comment, and spaces": "# " + CLEAN.replace(",", " "),
+    "a comment as wide as the header": CLEAN.replace("label\n", "label\n# left,right,state\n"),
+    "a mark above row numbers": with_first_column("#", "123").replace(",", " "),
+    "units without brackets": CLEAN.replace("label\n", "label\nkPa,l/min,\n"),
+    "accents apart from their letters": CLEAN.replace("ü", "u\u0308", 1),
     "units row": CLEAN.replace("label\n", "label\n(mV),(mV),\n"),
     "dashes for units": CLEAN.replace("label\n", "label\n-,-,-\n"),
     "total row": with_first_column("", "012") + "Total,1239,1.875,\n",
@@ -99,7 +104,17 @@ def test_without_a_header_columns_go_by_number(read):
 
 def test_the_numbers_that_pandas_writes_as_a_header_are_no_sample(read):
     assert read(",0,1\n0,5,6\n1,7,8\n").samples.tolist() == [[5, 6], [7, 8]]
-    assert read("0,1\n5.5,6\n").samples.tolist() == [[5.5, 6]]
+    with pytest.warns(OffbeatWarning, match="line 1: it was read as the numbers of the columns"):
+        assert read("0,1\n5.5,6\n").samples.tolist() == [[5.5, 6]]
+    assert read("x,y\n0,1\n5.5,6\n").samples.tolist() == [[0, 1], [5.5, 6]]
+
+
+@pytest.mark.parametrize("comment", ["# made by hand", "# Sample rate: 10", "# gain = high"])
+@pytest.mark.parametrize("width", [1, 4])
+def test_a_comment_that_happens_to_fit_is_no_header(read, comment, width):
+    recording = read(comment + "\n" + "5 " * width + "\n" + "3 " * width)
+    assert recording.samples.tolist() == [[5] * width, [3] * width]
+    assert recording.channels[0] == ("made by hand" if (comment, width) == ("# made by hand", 1) else "ch1")
 
 
 def test_columns_that_only_look_like_channels_are_mentioned(read):
@@ -117,8 +132,14 @@ def test_a_header_of_numbers_and_a_label_over_two_lines(read):
     assert (recording.channels, recording.labels.tolist()) == (("50", "100"), ["one\ntwo", "b"])
 
 
-def test_a_temperature_named_t_is_a_channel(read):
-    assert read("p,T\n1,20.5\n2,20.1\n1,20.3\n").channels == ("p", "T")
+@pytest.mark.parametrize("name", ["T", "Ts", "T_min", "T_h", "Id", "NO"])
+def test_a_measurement_named_like_a_time_or_an_index_is_a_channel(read, name):
+    assert read(f"p,{name}\n1,20.5\n2,20.1\n1,20.3\n").channels == ("p", name)
+
+
+@pytest.mark.parametrize(("name", "cells"), [("ts", "112"), ("t_ms", "321"), ("t (s)", "121"), ("Id", "312")])
+def test_a_coarse_clock_or_a_shuffled_index_is_no_channel(read, name, cells):
+    assert read(with_first_column(name, cells)).channels == ("x", "y")
 
 
 def test_a_group_column_splits_the_file(read):
@@ -130,6 +151,7 @@ def test_a_group_column_splits_the_file(read):
     ("name", "cells", "rate"),
     [
         ("time", ["0.000", "0.005", "0.010"], 200),
+        ("time (days)", ["0", "0.5", "1"], pytest.approx(1 / 43_200, rel=1e-3)),
         ("time_ms", ["100", "120", "140"], 50),
         ("datetime", ["2020-03-09 10:14:59", "2020-03-09 10:15:00", "2020-03-09 10:15:01"], 1),
     ],
@@ -150,6 +172,8 @@ def test_the_rate_comes_from_a_time_column_with_a_plain_unit(read, name, cells, 
         ("t,x,y,c\n10:00,about 1,2,a\n10:01,1,2,a\n10:02,1,2,a\n", {"label_column": "c"}, "line 2, column 'x'"),
         ("x,label\n1,покой\n".encode("cp1251"), {}, "line 2: .* --encoding"),
         (CLEAN.encode() + b"5,6,\xff\n", {}, "line 5: this is not utf-8"),
+        (CLEAN.replace("0.125,", '0.125,"'), {}, "line 3: .*quotation mark left open"),
+        pytest.param('x,label\n1,"a\n' + "2,b\n" * 50_000, {}, "line 2: .*quotation mark left open", id="long quote"),
         ("1,2\n1,2,3\n4,5,6\n", {}, "line 1: it has 2 cells"),
         ("x\ty\n1,234\t5\n2,345\t6\n", {}, "line 2: the comma in '1,234' may mark decimals or thousands"),
         ("emg\n1,5\n2,25\n", {}, "one with decimal commas"),
@@ -182,41 +206,6 @@ def test_a_models_channels_are_found_by_name(tmp_path, expecting):
     assert read_samples(path, info, ReadOptions(channels=("x", "z"))).tolist() == [[1, 2]]
 
 
-def test_numpy_files(tmp_path):
-    np.savez(tmp_path / "all", samples=SAMPLES, labels=["a", "b", "b"], rate=50, channels=["x", "y"], group="day 1")
-    np.save(tmp_path / "fields", np.array([(1.5, b"a")], [("x", ">f8"), ("label", "S1")]))
-    np.save(tmp_path / "flat", np.array([1, 2], np.int16))
-    (full,) = read_recordings(tmp_path / "all.npz")
-    assert (full.samples.tolist(), full.labels.tolist()) == (SAMPLES, ["a", "b", "b"])
-    assert (full.rate, full.channels, full.group) == (50, ("x", "y"), "day 1")
-    (fields,), (flat,) = (read_recordings(tmp_path / name, ReadOptions(rate=1)) for name in ("fields.npy", "flat.npy"))
-    assert (fields.samples.tolist(), fields.labels.tolist(), flat.samples.tolist()) == ([[1.5]], ["a"], [[1], [2]])
-
-
-@pytest.mark.parametrize(
-    ("array", "keep", "message"),
-    [
-        (np.array([{}]), None, "pickled objects"),
-        (np.zeros((9, 2)), -8, "truncated"),
-        (np.zeros((9, 2)), 0, "not a NumPy file"),
-        (np.zeros((2, 2, 2)), None, "shape"),
-        (np.zeros((8, 1000)), None, "transpose"),
-        (np.zeros((0, 2)), None, "no samples"),
-    ],
-)
-def test_faulty_numpy_files(tmp_path, array, keep, message):
-    np.save(path := tmp_path / "data.npy", array)
-    path.write_bytes(path.read_bytes()[:keep])
-    with pytest.raises(InputError, match=message):
-        read_recordings(path, ReadOptions(rate=1))
-
-
-def test_folders_yield_each_data_file_once(tmp_path):
-    for name in ("a.CSV", "._a.csv", "notes.md", "b.npy"):
-        (tmp_path / name).touch()
-    assert [path.name for path in find_files([tmp_path, tmp_path / "b.npy"])] == ["a.CSV", "b.npy"]
-
-
 def test_names_that_repeat_take_the_row_above(read):
     assert read("left,,right,\nx,y,x,y\n1,2,3,4\n").channels == ("left x", "left y", "right x", "right y")
 
@@ -224,6 +213,22 @@ def test_names_that_repeat_take_the_row_above(read):
 @pytest.mark.parametrize("line", ["# Sampling rate: 2 kHz", "Sample Rate (Hz),2000", "% sample_rate = 2000.0"])
 def test_a_rate_stated_above_the_data(read, line):
     assert read(f"{line}\n{CLEAN}", rate=None).rate == 2000
+
+
+@pytest.mark.parametrize(
+    ("content", "rate"),
+    [
+        ("# Sample rate: 250 Hz\n" + CLEAN.replace(",", " "), 250),
+        ("Sample rate,250,Hz\n" + CLEAN, 250),
+        ("Sample rate: 0.5\n" + CLEAN, 0.5),
+        ("Sample rate: 1.000\n" + CLEAN, 1),
+        ("Sample rate: 1.000\n" + GERMAN, 1000),
+        ("Sample rate: 204,8\n" + GERMAN, 204.8),
+    ],
+)
+def test_a_stated_rate_is_spelled_as_the_data_are(read, content, rate):
+    recording = read(content, rate=None)
+    assert (recording.rate, recording.samples.tolist()) == (rate, SAMPLES)
 
 
 def test_an_empty_channel_is_mentioned(read):
@@ -252,6 +257,10 @@ def test_a_workbook_reads_as_text_does(read):
     recording = read(content, "data.xlsx", rate=None)
     assert (recording.samples.tolist(), recording.labels.tolist()) == (SAMPLES, ["a", "2", ""])
     assert (recording.channels, recording.rate) == (("x", "y"), 4)
+
+
+def test_a_decimal_comma_leaves_a_workbooks_own_numbers_as_they_are(read):
+    assert read(workbook(run=[[1.125, "2,5"]]), "data.xlsx", decimal=",").samples.tolist() == [[1.125, 2.5]]
 
 
 def test_faulty_workbooks(read, monkeypatch):

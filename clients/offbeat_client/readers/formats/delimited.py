@@ -1,6 +1,5 @@
 """Delimited text, plain or gzipped."""
 
-import csv
 import gzip
 import zlib
 from collections.abc import Iterator
@@ -38,17 +37,14 @@ def read_delimited(path: Path, options: ReadOptions) -> Iterator[Table]:
     lines = text_lines(path, options.encoding)
     top = list(islice(lines, _TOP_LINES))
     lines = chain(top, lines)
-    try:
-        delimiter = dialect.find_delimiter(top, options.delimiter)
-        head = take_head(row for row in dialect.split(lines, delimiter) if any(row[1]))
-        layout = find_layout(head, path)
-        if layout.names is None and layout.first and options.delimiter is None:
-            _rule_out_decimal_commas(head[layout.first - 1 :], delimiter, path)
-        first = pack(layout.body(head[layout.first :], path), layout.width)
-        grids = chain([first], _grids(lines, head[-1][0], layout, delimiter, path))
-        yield from to_tables(grids, layout, path, delimiter, options.decimal)
-    except csv.Error as error:
-        raise dialect.malformed(path, error) from None
+    delimiter = dialect.find_delimiter(top, options.delimiter)
+    head = take_head(row for row in dialect.split(lines, delimiter, path) if any(row[1]))
+    layout = find_layout(head, path)
+    if layout.names is None and layout.first and options.delimiter is None:
+        _rule_out_decimal_commas(head[layout.first - 1 :], delimiter, path)
+    first = pack(layout.body(head[layout.first :], path), layout.width)
+    grids = chain([first], _grids(lines, head[-1][0], layout, delimiter, path))
+    yield from to_tables(grids, layout, path, delimiter, options.decimal)
 
 
 def _grids(lines: Iterator[str], done: int, layout: Layout, delimiter: str, path: Path) -> Iterator[Grid]:
@@ -60,7 +56,7 @@ def _grids(lines: Iterator[str], done: int, layout: Layout, delimiter: str, path
             continue
         rows = []
         # A quoted cell may run on beyond the block.
-        for line, row in dialect.split(chain(block, lines), delimiter, done):
+        for line, row in dialect.split(chain(block, lines), delimiter, path, done):
             rows.append((line, row))
             if line >= done + len(block):
                 break

@@ -1,11 +1,12 @@
 """Works out how a text file separates its cells, and which decimal mark it uses."""
 
+import contextlib
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,17 +22,36 @@ COMMENT_MARKS = ("#", "%", "//")
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 
 
-def split(lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[Row]:
-    """Each row with the line on which it ends, after `before` others. A comment's quotes mean nothing."""
+def split(lines: Iterable[str], delimiter: str, path: Path, before: int = 0) -> Iterator[Row]:
+    """Each row with the line on which it ends, after `before` others."""
+    done, ended = before, False
+
+    def watched() -> Iterator[str]:
+        nonlocal ended
+        # Not `yield from`, which would close `lines` when a caller stops early to go on with them itself.
+        for line in lines:  # noqa: UP028
+            yield line
+        ended = True
+
+    reader = _reader(watched(), delimiter)
+    with contextlib.suppress(csv.Error):
+        for row in reader:
+            # Only an open quotation has the reader look beyond the last line for the end of a row.
+            if ended:
+                break
+            done = before + reader.line_num
+            yield done, [cell.strip() for cell in row]
+        else:
+            return
+    raise InputError(f"{path}, line {done + 1}: a cell never ends; is a quotation mark left open?")
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    """A comment's quotes mean nothing."""
     lines = (line.replace('"', "") if line.lstrip().startswith(COMMENT_MARKS) else line for line in lines)
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    return ((before + reader.line_num, [cell.strip() for cell in row]) for row in reader)
-
-
-def malformed(path: Path, error: csv.Error) -> InputError:
-    return InputError(f"{path} is not well-formed; is a quotation mark left open? ({error})")
+    return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
 def find_delimiter(lines: list[str], given: str | None) -> str:
@@ -62,7 +82,7 @@ def find_delimiter(lines: list[str], given: str | None) -> str:
 def _alike(lines: list[str], delimiter: str) -> list[list[str]]:
     """The rows of the commonest width, if that is more than one cell."""
     cut = [line for line in lines if delimiter in line or (delimiter == SPACES and "\t" in line)]
-    rows = [row for line in cut for _, row in split([line], delimiter)]
+    rows = [[cell.strip() for cell in row] for line in cut for row in _reader([line], delimiter)]
     widths = Counter(map(len, rows)) + Counter({1: len(lines) - len(cut)})
     width = widths.most_common(1)[0][0] if widths else 0
     return [row for row in rows if len(row) == width > 1]

@@ -22,7 +22,8 @@ _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 # More such rows than this are a class of that name.
 _MOST_SUMMARIES = 3
 _RATE = re.compile(
-    r"sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?) *(?:[(\[]Hz[)\]])?[ =:\t]+([1-9]\d*(?:\.\d+)?) ?(k?)(?:Hz)?[\s;]*$",
+    r"sampl(?:e|ing)[ \t_]?(?:rate|freq(?:uency)?)[ \t]*(?:[(\[]Hz[)\]])?[ \t=:]+"
+    r"(\d+(?:[.,]\d+)?)[ \t]?(k?)(?:Hz)?[\s;]*$",
     re.IGNORECASE | re.MULTILINE,
 )
 
@@ -38,11 +39,11 @@ def to_tables(
     grids: Iterable[Grid], layout: Layout, path: Path, delimiter: str, decimal: str | None
 ) -> Iterator[Table]:
     preamble = "\n".join("\t".join(row) for row in layout.above)
-    stated = _RATE.search(preamble)
-    rate = float(stated[1]) * (1000 if stated[2] else 1) if stated else None
+    rate = None
     names: list[str | None] = [None] * layout.width if layout.names is None else [*layout.names]
     blank: list[int] | None = None
     for grid, lines in _regrouped(grids, path):
+        is_first = blank is None
         if blank is None:
             # A delimiter at either end of every line makes a column of nothing.
             ends = (0, layout.width - 1) if layout.names is None else range(layout.width)
@@ -52,7 +53,17 @@ def to_tables(
         real = [at for at in range(layout.width) if at not in blank]
         columns = [grid[:, at] for at in real]
         decimal = decimal or dialect.find_decimal(columns, delimiter, path, lines)
+        if is_first:
+            rate = _stated_rate(preamble, decimal or ".")
         yield Table(path, columns, [names[at] for at in real], lines, decimal or ".", rate, preamble=preamble)
+
+
+def _stated_rate(preamble: str, decimal: str) -> float | None:
+    """The decimal mark of the data settles what 1.000 is."""
+    if not (stated := _RATE.search(preamble)):
+        return None
+    number = cells.parse(stated[1], decimal) or float(stated[1].replace(",", "."))
+    return number * (1000 if stated[2] else 1) or None
 
 
 def _regrouped(grids: Iterable[Grid], path: Path) -> Iterator[Grid]:

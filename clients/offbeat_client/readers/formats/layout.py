@@ -9,13 +9,15 @@ from pathlib import Path
 from offbeat_client.readers import cells, times
 from offbeat_client.readers.formats import dialect
 from offbeat_client.readers.formats.dialect import Row
+from offbeat_client.readers.table import remark
 from offbeat_proto.errors import InputError
 
 _TELLING_ROWS = 100
 _LONGEST_HEAD = 50_000
 # Marks a header whose other names are numbers, such as frequencies.
 _HEADING = re.compile(r"labels?|class|time|timestamp", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|[munµμk]?[sVAgN]|Hz|%|°C?|deg(/s)?|rad(/s)?|m/s(\^?2|²)?|bar")
+_BASE_UNIT = r"[munµμckhM]?([sVAgNWmlL]|Hz|Pa|bar|Nm|Wh)|[munµμ]T|sec|min|h|°[CF]?|deg ?[CF]?|rad|psi|[rpb]pm|dB|mmHg"
+_UNIT = re.compile(rf"[(\[].*[)\]]|-?|%|({_BASE_UNIT})(\^?[23]|[²³])?(/(s|min|h)(\^?2|²)?)?")
 
 
 @dataclass(frozen=True)
@@ -86,8 +88,12 @@ def _find(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
         return not has_measurement(row) and not all(cells.is_missing(row[at]) for at in measured)
 
     first = next((at for at, (_, row) in enumerate(head) if is_readable(row) and has_measurement(row)), len(head))
-    if first < len(head) - 1 and _is_numbering(head[first][1], head[first + 1][1]):
-        return ([f"ch{int(cell) + 1}" if cell.isdecimal() else cell for cell in head[first][1]], first + 1, width)
+    named = any(_is_header(row, width) and not is_comment(row) for _, row in head[:first])
+    if first < len(head) - 1 and not named and _is_numbering(head[first][1], head[first + 1][1]):
+        line, numbers = head[first]
+        if numbers[0]:
+            remark(f"{path}, line {line}", "it was read as the numbers of the columns; if it is a sample, add a header")
+        return [f"ch{int(cell) + 1}" if cell.isdecimal() else cell for cell in numbers], first + 1, width
     if first and width > 2 and len(head[first - 1][1]) == width - 1 and not is_comment(head[first - 1][1]):
         # R writes no name for its column of row names, and some loggers end only the rows with a delimiter.
         line, short = head[first - 1]
@@ -95,8 +101,12 @@ def _find(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
             head[first - 1] = line, ["", *short] if any(row[-1] for row in body) else [*short, ""]
     if first < len(head) - 1 and any(_HEADING.fullmatch(cell) for cell in head[first][1]):
         return head[first][1][:width], first + 1, width
-    headers = [at for at, (_, row) in enumerate(head[:first]) if _is_header(row, width) and names_measurements(row)]
-    units = head[headers.pop()][1] if len(headers) > 1 and _is_units(head[headers[-1]][1]) else [""] * width
+    above = [_joined_to_mark(row, width) for _, row in head[:first]]
+    headers = [at for at, row in enumerate(above) if _is_header(row, width) and names_measurements(row)]
+    # A comment serves for a header only where there is no other.
+    plain = [at for at in headers if not is_comment(above[at]) and not _is_units(above[at])]
+    headers = [at for at in headers if not is_comment(above[at]) or (not plain and _lists_names(above[at], body))]
+    units = above[headers.pop()] if len(headers) > 1 and _is_units(above[headers[-1]]) else [""] * width
     # A first row that is damaged or has gaps is data all the same, and must not pass for a title.
     for _, row in reversed(head[headers[-1] + 1 if headers else 0 : first]):
         gappy = headers and is_readable(row) and not _is_units(row)
@@ -105,10 +115,24 @@ def _find(head: list[Row], path: Path) -> tuple[list[str] | None, int, int]:
         first -= 1
     if not headers:
         return None, first, width
-    header = head[headers[-1]][1][:width]
+    header = above[headers[-1]][:width]
     if headers[-1] and len(set(filter(None, header))) < sum(map(bool, header)):
-        header = _with_upper_level(header, head[headers[-1] - 1][1])
+        header = _with_upper_level(header, above[headers[-1] - 1])
     return list(map(times.with_unit, header, units)), first, width
+
+
+def _joined_to_mark(row: list[str], width: int) -> list[str]:
+    """Where spaces separate cells, the mark of a header such as "# x y" makes a cell too many."""
+    is_apart = row[0] in dialect.COMMENT_MARKS and len(row) == width + 1 and row[-1]
+    return [row[0] + row[1], *row[2:]] if is_apart else row
+
+
+def _lists_names(comment: list[str], body: list[list[str]]) -> bool:
+    """Not so a setting such as "# rate: 250". A mark by itself can only be the name of a column of row numbers."""
+    if any(cells.is_number(cell) or re.search(r":( |$)|=", cell) for cell in comment):
+        return False
+    numbers = [int(row[0]) if row[0].isdecimal() else -1 for row in body[:5]]
+    return comment[0] not in dialect.COMMENT_MARKS or (numbers[0] >= 0 and numbers == sorted(set(numbers)))
 
 
 def _with_upper_level(header: list[str], upper: list[str]) -> list[str]:

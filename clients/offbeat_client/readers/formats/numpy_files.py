@@ -1,7 +1,5 @@
 """.npy and .npz files. Nothing in them is unpickled."""
 
-import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -17,16 +15,17 @@ def read_numpy(path: Path, variable: str | None) -> Table:
 
 
 def _load(path: Path) -> dict[str, Array]:
-    try:
-        with path.open("rb") as file:
-            if file.read(2) not in (b"\x93N", b"PK"):
-                raise InputError(f"{path} is not a NumPy file")
+    with path.open("rb") as file:
+        if file.read(2) not in (b"\x93N", b"PK"):
+            raise InputError(f"{path} is not a NumPy file")
+        try:
             file.seek(0)
             loaded = np.load(file, allow_pickle=False)
             return {"samples": loaded} if isinstance(loaded, np.ndarray) else {n: np.asarray(loaded[n]) for n in loaded}
-    except InputError:
-        raise
-    except (ValueError, EOFError, MemoryError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
-        if "allow_pickle" in str(error):
-            raise InputError(f"{path} holds pickled objects, which are never loaded; save plain arrays") from None
-        raise InputError(f"{path} is truncated or corrupt") from None
+        except MemoryError:
+            raise InputError(f"{path} is too large to load whole, or its header is corrupt") from None
+        # The zip and header parsers beneath raise many kinds.
+        except Exception as error:
+            if "allow_pickle" in str(error):
+                raise InputError(f"{path} holds pickled objects, which are never loaded; save plain arrays") from None
+            raise InputError(f"{path} is truncated or corrupt") from None

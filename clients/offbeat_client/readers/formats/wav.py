@@ -50,8 +50,8 @@ def _chunks(path: Path) -> tuple[bytes, int, int]:
             elif name == b"ds64":
                 long_size = int.from_bytes(file.read(16)[8:], "little")
             elif name == b"data" and len(description) >= 16:
-                # A recorder that wrote to a pipe could not go back to fill the size in.
-                if size == _UNKNOWN_SIZE:
+                # A recorder that wrote to a pipe, or was cut off, never went back to fill the sizes in.
+                if size == _UNKNOWN_SIZE or (not size and int.from_bytes(start[4:8], "little") <= offset):
                     size = length - offset if long_size is None else long_size
                 if offset + size > length:
                     raise binary.truncated(path, length, offset + size)

@@ -63,7 +63,8 @@ def header_of(path: Path) -> Path | None:
 
 
 def frame_rate(header: Path) -> float:
-    return _header(header, None)[0]
+    """Only numbers are needed, and Latin-1 lets comments in any code page pass."""
+    return _header(header, "latin-1")[0]
 
 
 def read_wfdb(path: Path, options: ReadOptions, wanted: Sequence[str] | None) -> Iterator[Table]:

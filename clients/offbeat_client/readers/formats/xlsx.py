@@ -19,7 +19,7 @@ from offbeat_proto.errors import InputError, suggest
 
 
 def read_xlsx(path: Path, options: ReadOptions) -> Iterator[Table]:
-    rows = sheet_rows(path, options.sheet)
+    rows = sheet_rows(path, options.sheet, options.decimal)
     head = take_head(rows)
     width = max((len(row) for _, row in head), default=0)
     head = list(_padded(iter(head), width))
@@ -29,7 +29,7 @@ def read_xlsx(path: Path, options: ReadOptions) -> Iterator[Table]:
     yield from to_tables((pack(block, width) for block in blocks), layout, path, "\t", options.decimal)
 
 
-def sheet_rows(path: Path, sheet: str | None) -> Iterator[Row]:
+def sheet_rows(path: Path, sheet: str | None, decimal: str | None) -> Iterator[Row]:
     """The rows that are not blank, as text, of the sheet named or else of the one that holds the data."""
     openpyxl = require("openpyxl", "xlsx", path)
     with path.open("rb") as file:
@@ -37,7 +37,7 @@ def sheet_rows(path: Path, sheet: str | None) -> Iterator[Row]:
             # It warns of styles and extensions that it does not keep.
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        yield from _rows(_choose(book.worksheets, sheet, path), path)
+        yield from _rows(_choose(book.worksheets, sheet, path), path, decimal)
 
 
 @contextlib.contextmanager
@@ -73,12 +73,12 @@ def _choose(sheets: list[Any], wanted: str | None, path: Path) -> Any:
     return filled[0]
 
 
-def _rows(sheet: Any, path: Path) -> Iterator[Row]:
+def _rows(sheet: Any, path: Path, decimal: str | None = None) -> Iterator[Row]:
     with _faults(path):
         # Some programs state a wrong size, at which openpyxl would stop.
         sheet.reset_dimensions()
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            row = list(map(_as_text, values))
+            row = [_as_text(value, decimal) for value in values]
             while row and not row[-1]:
                 row.pop()
             if row:
@@ -89,7 +89,10 @@ def _padded(rows: Iterator[Row], width: int) -> Iterator[Row]:
     return ((number, row + [""] * (width - len(row))) for number, row in rows)
 
 
-def _as_text(value: object) -> str:
+def _as_text(value: object, decimal: str | None) -> str:
+    """A number gets the `decimal` mark that the sheet's text cells are said to have."""
+    if decimal and isinstance(value, float):
+        return str(value).replace(".", decimal)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
