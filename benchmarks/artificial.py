@@ -8,7 +8,7 @@ from hmmlearn.hmm import CategoricalHMM
 
 import offbeat
 from benchmarks.report import publish
-from offbeat import Model, Recipe, Recording
+from offbeat import Model, Recipe, Recording, scoring
 
 REPEATS = 10
 
@@ -18,9 +18,20 @@ def train(by_class: list[list[np.ndarray]], model: str, rate: float = 0.01, **op
     return offbeat.train(Recipe(models={model: options}, training={"folds": 5}), recordings, false_alarm_rate=rate)
 
 
-def right(verdicts: offbeat.Verdicts, truth: np.ndarray | int) -> np.ndarray:
-    """A truth of -1 is the unlearned class."""
-    return np.where(verdicts.anomaly, -1, verdicts.label) == truth
+def judged(verdicts: offbeat.Verdicts, truth: np.ndarray | int) -> scoring.Result:
+    """A truth that numbers no class is unlearned."""
+    return verdicts, np.broadcast_to(truth, len(verdicts)).astype(str)
+
+
+def overall(model: Model, samples: dict[int, np.ndarray]) -> list[float]:
+    """Accuracy with the unlearned class as one more."""
+    counts = scoring.confusion([judged(model.predict(each), truth) for truth, each in samples.items()], model.classes)
+    return [np.trace(counts) / counts.sum()]
+
+
+def learned_and_unlearned(results: list[scoring.Result]) -> list[float]:
+    rates = scoring.measure(results)
+    return [rates.learned, rates.unlearned]
 
 
 def from_mixture(centres: np.ndarray, spread: float, count: int, random) -> np.ndarray:
@@ -32,11 +43,7 @@ def mixtures(count: int, seed: int, **options) -> list[float]:
     places = np.array([[0, 0], [-1, -1], [-1, 1], [1, -1], [1, 1]])[:, None]
     classes, random = places + np.random.default_rng(0).uniform(-0.25, 0.25, (5, 5, 2)), np.random.default_rng(seed)
     model = train([[from_mixture(each, 0.1, count, random)] for each in classes[1:]], "mixture", **options)
-    return [
-        np.mean(
-            [right(model.predict(from_mixture(each, 0.1, 10_000, random)), at - 1) for at, each in enumerate(classes)]
-        )
-    ]
+    return overall(model, {at - 1: from_mixture(each, 0.1, 10_000, random) for at, each in enumerate(classes)})
 
 
 def rings(seed: int, **options) -> list[float]:
@@ -47,7 +54,7 @@ def rings(seed: int, **options) -> list[float]:
         return random.normal(label + 1, 0.12, (count, 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
 
     model = train([[ring(label, 200)] for label in range(4)], "mixture", components=8, shrinkage=0, **options)
-    return [np.mean([right(model.predict(ring(label, 10_000)), label) for label in range(4)])]
+    return overall(model, {label: ring(label, 10_000) for label in range(4)})
 
 
 def orders(seed: int, model: str, **options) -> list[float]:
@@ -64,10 +71,10 @@ def orders(seed: int, model: str, **options) -> list[float]:
 
     learned = [(pair, moving) for pair in range(3) for moving in (0.03, 0.97)]
     trained = train([[series(*each, 100) for _ in range(10)] for each in learned], model, **options)
-    return [
-        np.mean([right(trained.predict(series(*each, 50)), truth)[-1] for truth, each in cases for _ in range(100)])
-        for cases in (list(enumerate(learned)), [(-1, (pair, 0.5)) for pair in range(3)])
-    ]
+    cases = [*enumerate(learned), *((-1, (pair, 0.5)) for pair in range(3))]
+    return learned_and_unlearned(
+        [judged(trained.predict(series(*each, 50))[-1:], truth) for truth, each in cases for _ in range(100)]
+    )
 
 
 def dwells(seed: int, **options) -> list[float]:
@@ -89,8 +96,7 @@ def dwells(seed: int, **options) -> list[float]:
     )
     states = np.concatenate([within(label, 10) for label in random.integers(4, size=20)])
     samples, truth = series(np.where(random.random(len(states)) < 0.2, random.integers(16, 20, len(states)), states))
-    correct = right(model.predict(samples[:10_000]), np.where(truth == 4, -1, truth)[:10_000])
-    return [correct[truth[:10_000] < 4].mean(), correct[truth[:10_000] == 4].mean()]
+    return learned_and_unlearned([judged(model.predict(samples[:10_000]), truth[:10_000])])
 
 
 # Table II of Tsuji et al. The first row of emissions sums to 0.99 as printed.
@@ -131,8 +137,10 @@ def symbols(sequences: int, length: int, seed: int) -> list[float]:
         lambda series: network.predict(series / 3).label[-1],
         *(lambda series, peers=peers: np.argmax([each.score(series) for each in peers]) for peers in (fitted, sources)),
     ]
+    truth = np.repeat(["0", "1"], 200)
     return [
-        np.mean([judge(series) == label for label, parts in enumerate(test) for series in parts]) for judge in judges
+        scoring.accuracy(np.array([str(judge(series)) for parts in test for series in parts]), truth)
+        for judge in judges
     ]
 
 

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from sklearn.metrics import roc_auc_score
 
 import offbeat
 from benchmarks import baselines, datasets
@@ -78,12 +77,13 @@ def activities() -> Table:
         model = offbeat.train(recipe, training)
         assert model.info.warmup < CONTEXT
         verdicts = offbeat.Verdicts.concatenate([model.predict(each) for each in test])
-        flags = [f"{verdicts.anomaly[where].mean():.1%}" if "`" in title else "" for where in (moving, truth != "")]
-        rows.append([title, f"{(verdicts.names == truth)[truth != ''].mean():.1%}", *flags])
+        rates = scoring.measure([(verdicts, np.where(moving, labels, truth))])
+        flags = [f"{share:.1%}" if "`" in title else "" for share in (rates.unlearned, rates.false_alarms)]
+        rows.append([title, f"{rates.accuracy:.1%}", *flags])
     settled = [relabelled(each, each.labels == np.roll(each.labels, CONTEXT - 1)) for each in training]
     peer = baselines.WindowForest(settled, baselines.statistics, CONTEXT, 16)
-    right = np.concatenate([peer.names(each) for each in test]) == truth
-    rows.append(["baseline: random forest on window statistics", f"{right[truth != ''].mean():.1%}", "", ""])
+    accuracy = scoring.accuracy(np.concatenate([peer.names(each) for each in test]), truth)
+    rows.append(["baseline: random forest on window statistics", f"{accuracy:.1%}", "", ""])
     return ["model", "accuracy", "transitions flagged", "false alarms"], rows
 
 
@@ -93,7 +93,8 @@ def bonn_split() -> tuple[list[Recording], list[Recording]]:
 
 
 def bonn_accuracy(names: Callable[[Recording], np.ndarray], test: list[Recording]) -> str:
-    return f"{np.mean([names(each)[1050:] == each.labels for each in test]):.1%}"
+    truth = np.concatenate([scoring.without_margins(each.sample_labels(), 1050, 0) for each in test])
+    return f"{scoring.accuracy(np.concatenate(list(map(names, test))), truth):.1%}"
 
 
 def bonn() -> Table:
@@ -130,7 +131,7 @@ def freezes() -> Table:
             for who in sorted({each.group for each in everyone})
         }
         chances = np.concatenate([models[each.group](each)[256:, 0] for each in everyone])
-        rows.append([title, f"{roc_auc_score(truth[truth != ''] == 'freeze', chances[truth != '']):.3f}"])
+        rows.append([title, f"{scoring.auroc(chances[truth != ''], truth[truth != ''] == 'freeze'):.3f}"])
     return ["model", "AUROC"], rows
 
 
@@ -145,17 +146,17 @@ def heart_split() -> tuple[list[Recording], list[Recording]]:
     return datasets.heart_sounds(range(1, 141)), datasets.heart_sounds(range(141, 201))
 
 
-def clip_accuracy(model: offbeat.Model, test: list[Recording]) -> str:
-    """A clip's verdict is the class with the highest mean posterior. One that is too short for any is wrong."""
-    means = [np.nanmean(_chances(model)(each), axis=0) for each in test]
-    names = np.array([model.classes[mean.argmax()] if mean.max() > 0 else "" for mean in means])
-    return f"{np.mean(names == [each.labels for each in test]):.1%}"
+def clip_name(model: offbeat.Model, clip: Recording) -> str:
+    """The class with the highest mean posterior, unless the clip is too short for any."""
+    mean = np.nanmean(_chances(model)(clip), axis=0)
+    return model.classes[mean.argmax()] if mean.max() > 0 else ""
 
 
 def heart_sounds() -> Table:
-    training, test = heart_split()
-    recipes = variants("heart-sound", "mixture", "cnn-lstm")
-    rows = [[title, clip_accuracy(offbeat.train(recipe, training), test)] for title, recipe in recipes.items()]
+    (training, test), names = heart_split(), {}
+    for title, recipe in variants("heart-sound", "mixture", "cnn-lstm").items():
+        model = offbeat.train(recipe, training)
+        names[title] = np.array([clip_name(model, each) for each in test])
     bands = baselines.band_power(8000, [20, 50, 80, 110, 150, 200, 260, 340, 450, 600, 800, 1100, 1500, 2000])
 
     def summary(clip: Recording) -> np.ndarray:
@@ -163,13 +164,9 @@ def heart_sounds() -> Table:
         return np.concatenate([frames.mean(axis=0), frames.std(axis=0), *np.quantile(frames, [0.1, 0.5, 0.9], axis=0)])
 
     peer = baselines.forest(list(map(summary, training)), [each.labels for each in training])
-    rows.append(
-        [
-            "baseline: random forest on band statistics",
-            f"{peer.score(list(map(summary, test)), [each.labels for each in test]):.1%}",
-        ]
-    )
-    return ["model", "accuracy"], rows
+    names["baseline: random forest on band statistics"] = peer.predict(list(map(summary, test)))
+    truth = np.array([each.labels for each in test])
+    return ["model", "accuracy"], [[title, f"{scoring.accuracy(each, truth):.1%}"] for title, each in names.items()]
 
 
 def eye_state() -> Table:
@@ -205,7 +202,7 @@ def eye_state() -> Table:
             reach = 16 + 16 * (steps - 1)
             pooled = np.where(np.convolve(recording.labels == "1", np.ones(reach))[: len(said)] > reach / 2, "1", "0")
             truths = [pooled, recording.labels] if kind == "shuffled" else [recording.labels]
-            cells += [f"{(said == truth)[79::8].mean():.1%}" for truth in truths]
+            cells += [f"{scoring.accuracy(said[79::8], truth[79::8]):.1%}" for truth in truths]
         rows.append(
             [f"`dtcn`, {steps} time step{'s' * (steps > 1)}", *cells, {1: "91.1%", 2: "95.0%", 5: "99.3%"}[steps]]
         )

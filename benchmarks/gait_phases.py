@@ -12,7 +12,7 @@ from sklearn.neighbors import KNeighborsClassifier
 import offbeat
 from benchmarks import datasets
 from benchmarks.report import publish
-from offbeat import Recipe, Recording, Registry
+from offbeat import Recipe, Recording, Registry, scoring
 from offbeat.recipe import read_recipe
 
 LAG = 0.1
@@ -36,7 +36,7 @@ def measure(names: np.ndarray, truth: np.ndarray, rate: float) -> list[float]:
         predicted += int((truth[found] != "").sum())
     matched = [error for error in errors if error <= REACH]
     return [
-        (names == truth)[truth != ""].mean(),
+        scoring.accuracy(names, truth),
         1000 * np.mean(matched),
         len(errors) - len(matched),
         max(predicted - len(matched), 0),

@@ -10,12 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 from hmmlearn.hmm import GaussianHMM
-from sklearn.metrics import roc_auc_score
 
 import offbeat
 from benchmarks import datasets
 from benchmarks.report import publish
-from offbeat import Recording
+from offbeat import Recording, scoring
 
 Scorer = Callable[[Recording], float]
 
@@ -43,21 +42,18 @@ def hmmlearn(training: list[Recording]) -> Scorer:
     return lambda recording: -peer.score((recording.samples - centre) / scale) / len(recording)
 
 
-def unseen_controls(fit, controls: list[Recording], patients: list[Recording], which: int) -> np.ndarray:
-    """For each control left out and each patient, whether the patient scored higher."""
-    outcomes = []
+def auroc(score: Scorer, controls: list[Recording], patients: list[Recording], which: int) -> float:
+    scores = np.array([score(half(each, which)) for each in controls + patients])
+    return scoring.auroc(scores, np.arange(len(scores)) >= len(controls))
+
+
+def unseen_controls(fit, controls: list[Recording], cohorts: list[list[Recording]], which: int) -> np.ndarray:
+    """For each cohort of patients, the mean AUROC over the choice of the control that is left out."""
+    results = []
     for held in controls:
         score = fit([each if which else half(each, 0) for each in controls if each is not held])
-        own = score(half(held, which))
-        outcomes.append([(np.sign(score(half(each, which)) - own) + 1) / 2 for each in patients])
-    return np.array(outcomes)
-
-
-def papers_split(fit, controls: list[Recording], patients: list[Recording]) -> float:
-    score = fit([half(each, 0) for each in controls])
-    return roc_auc_score(
-        [0] * len(controls) + [1] * len(patients), [score(half(each, 1)) for each in controls + patients]
-    )
+        results.append([auroc(score, [held], patients, which) for patients in cohorts])
+    return np.mean(results, axis=0)
 
 
 def main() -> None:
@@ -74,12 +70,12 @@ def main() -> None:
     }
     if "--development" in sys.argv:
         odd = list(filter(is_odd, patients))
-        rows = [[name, f"{unseen_controls(fit, controls, odd, 0).mean():.3f}"] for name, fit in contenders.items()]
+        rows = [[name, f"{unseen_controls(fit, controls, [odd], 0)[0]:.3f}"] for name, fit in contenders.items()]
         return publish("gait-strides-development", ["model", "AUROC"], rows)
-    rows, even = [], [not is_odd(each) for each in patients]
+    rows, even = [], [each for each in patients if not is_odd(each)]
     for name, fit in contenders.items():
-        outcomes = unseen_controls(fit, controls, patients, 1)
-        figures = outcomes.mean(), outcomes[:, even].mean(), papers_split(fit, controls, patients)
+        papers = auroc(fit([half(each, 0) for each in controls]), controls, patients, 1)
+        figures = *unseen_controls(fit, controls, [patients, even], 1), papers
         rows.append([name, *(f"{each:.3f}" for each in figures)])
     return publish(
         "gait-strides", ["AUROC of", "unseen controls", "the same, even-numbered patients", "the paper's split"], rows

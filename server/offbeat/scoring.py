@@ -37,23 +37,32 @@ class Rates:
 
 def measure(results: Iterable[Result]) -> Rates:
     """Pooled over all samples."""
-    from sklearn.metrics import roc_auc_score
-
     columns = []
     for verdicts, truth in results:
-        known = np.isin(truth, verdicts.classes)
-        scored = truth != ""
-        columns.append([each[scored] for each in (known, verdicts.names == truth, verdicts.anomaly, verdicts.score)])
-    known, right, flagged, score = map(np.concatenate, zip(*columns, strict=True))
-    worst = np.where(known, 1e300, -1e300)
-    both = known.any() and not known.all()
+        known, scored = np.isin(truth, verdicts.classes), truth != ""
+        columns.append([each[scored] for each in (known, truth, verdicts.names, verdicts.anomaly, verdicts.score)])
+    known, truth, names, flagged, score = map(np.concatenate, zip(*columns, strict=True))
     return Rates(
-        accuracy=_share(right[known]),
-        learned=_share((right & ~flagged)[known]),
+        accuracy=accuracy(names[known], truth[known]),
+        learned=accuracy(np.where(flagged, "", names)[known], truth[known]),
         unlearned=_share(flagged[~known]),
         false_alarms=_share(flagged[known]),
-        auroc=float(roc_auc_score(~known, np.where(np.isnan(score), worst, score))) if both else np.nan,
+        auroc=auroc(score, ~known),
     )
+
+
+def accuracy(names: Array, truth: Array) -> float:
+    """The share of scored samples that have the right name."""
+    return _share((names == truth)[truth != ""])
+
+
+def auroc(scores: Array, sought: Array) -> float:
+    """The chance that a sample that is sought scores higher than one that is not. A score of NaN loses to all."""
+    from sklearn.metrics import roc_auc_score
+
+    if sought.all() or not sought.any():
+        return np.nan
+    return float(roc_auc_score(sought, np.where(np.isnan(scores), np.where(sought, -1e300, 1e300), scores)))
 
 
 def without_margins(labels: Array, start: int, after: int, before: int = 0) -> Array:

@@ -20,3 +20,11 @@ def test_rates_by_hand():
     assert rates == scoring.Rates(
         accuracy=0.5, learned=0.25, unlearned=0.5, false_alarms=0.25, auroc=pytest.approx(2 / 8)
     )
+
+
+def test_accuracy_and_auroc_of_bare_names_and_scores():
+    assert scoring.accuracy(np.array(["a", "b", "", ""]), np.array(["a", "a", "a", ""])) == 1 / 3
+    # Of the six pairs, the sought score wins two and ties one.
+    sought = np.array([True, True, False, False, False])
+    assert scoring.auroc(np.array([3, 1, 1, 2, np.nan]), sought) == pytest.approx(2.5 / 6)
+    assert np.isnan(scoring.auroc(np.ones(2), sought[:2]))
