@@ -5,12 +5,13 @@ from scipy import special, stats
 
 import offbeat
 import offbeat_client
-from offbeat import Recording, Status
+from offbeat import Recording, Status, scoring
 from offbeat.errors import CheckpointError, PluginError
 from offbeat.serving.process import spawn
 from offbeat.testing import check_classifier
 from offbeat_plugins.kernels.emissions import emit
 from offbeat_plugins.models.sequence import dwell
+from offbeat_plugins.models.sequence.hmm import Hmm
 from tests.toys import assert_identical, push_all, train
 
 STATEFUL = ["hmm", "hsmm", "hierarchical-hsmm", "phase-hmm"]
@@ -46,7 +47,7 @@ def trained():
     [
         *((name, {}) for name in MODELS),
         ("hmm", {"topology": "left-to-right", "states": 3, "components": 2}),
-        ("hmm", {"topology": "cyclic", "states": 3}),
+        ("hmm", {"topology": "cyclic", "states": 3, "hysteresis": 0.3}),
         ("hsmm", {"rule": "posterior", "states": 2, "max_dwell": 0.03}),
         ("phase-hmm", {"lag": 0.05, "transitions": "baum-welch", "mirror": True, "states": 3}),
         ("rllgmn", {"optimiser": "terminal-attractor", "steps": 20, "length": 0.05}),
@@ -144,6 +145,45 @@ def test_the_hmm_recovers_known_parameters_and_reports_the_state():
     np.testing.assert_allclose(hmm.transitions[0][np.ix_(order, order)], transitions, atol=0.02)
     np.testing.assert_allclose(hmm.describe()["components"][0]["covariance"], 2.25 * np.eye(2), atol=0.15)
     assert (model.predict(samples, details=True).details["state"] == order[path]).mean() > 0.97
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lasting_states_are_found_where_clusters_of_frames_cut_across_them(seed):
+    random = np.random.default_rng(seed)
+    path = np.repeat(np.arange(60) % 2, 50)
+    noise = [3, 3] * random.choice([-1, 1], (len(path), 1)) + random.normal(size=(len(path), 2))
+    samples = np.column_stack([noise, path[:, None] + random.normal(0, 0.5, (len(path), 2))])
+    hmm = train(Recording(samples, 10), "hmm", states=2, components=2, iterations=3).pipeline.classifier
+    np.testing.assert_allclose(np.diagonal(hmm.transitions[0]), 1 - 1 / 50, atol=0.01)
+
+
+def test_the_refits_that_calibrate_keep_the_memory_that_the_model_chose():
+    memories = []
+
+    class Watched(Hmm):
+        name = "watched"
+
+        def fit(self, data):
+            learned = super().fit(data)
+            memories.append(1 / (1 - learned["decay"]))
+            return learned
+
+    recordings = [Recording(cycle([0, 1], stay, 1000, 0)[0], 10, group=stay) for stay in (5, 50)]
+    train(recordings, "watched", plugins=[Watched], states=2)
+    assert memories[:3] == pytest.approx([4 * 2000 / (1000 / 5 + 1000 / 50)] * 3, rel=0.05)
+    assert np.ptp(memories) < 1e-9
+
+
+@pytest.mark.parametrize("threshold", [0.8, 1.2, 2.0])
+def test_hysteresis_is_a_trigger_with_two_levels_at_any_threshold(threshold):
+    samples = cycle([0, 1, 2], 12, 2000, 9)[0] * 1.1
+    plain, slack = (train(phases(), "hmm", memory=0.3, hysteresis=each).predict(samples).score for each in (0, 0.25))
+    up, expected = False, []
+    for level in plain:
+        up = level > threshold if up else 0.75 * level > threshold
+        expected.append(up)
+    assert (slack > threshold).tolist() == expected
+    assert 0 < scoring.count_runs(slack > threshold) < scoring.count_runs(plain > threshold)
 
 
 def test_the_hsmm_recovers_known_dwell_times_and_draws_them_again():

@@ -19,23 +19,27 @@ _MOST_GAP = 100.0
 
 
 @kernel
-def running_novelty(evidence: Array, usual: float, decay: float, memory: Array) -> Array:
+def running_novelty(evidence: Array, usual: float, decay: float, hysteresis: float, memory: Array) -> Array:
     """The exponentially weighted mean of the evidence in excess of `usual`.
 
     Beyond KNEE the excess counts logarithmically, up to CEILING, so that one wild frame is soon forgotten.
     A mean of few frames, as at the start of a stream, is scaled down by as much as it is noisier.
-    memory: the mean and the weight behind it, updated.
+    The result follows that mean with a slack: it is pushed up when it is more than the share `hysteresis` below it,
+    and pulled down when it is above it. That is hysteresis at whatever threshold a stream asks for.
+    memory: the mean, the weight behind it, and the latest result, updated.
     """
     novelty = np.empty(len(evidence), np.float32)
-    mean, weight = memory[0], memory[1]
+    mean, weight, latest = memory[0], memory[1], memory[2]
     for frame in range(len(evidence)):
         excess = max(evidence[frame] - usual, 0.0)
         excess = excess if excess <= KNEE else min(KNEE * (1 + np.log(excess / KNEE)), CEILING)
         weight = decay * weight + 1
         mean += (excess - mean) / weight
         mean = mean if mean > 1e-30 else 0.0
-        novelty[frame] = mean * np.sqrt(weight * (1 - decay))
-    memory[0], memory[1] = mean, weight
+        level = mean * np.sqrt(weight * (1 - decay))
+        latest = min(max(latest, (1 - hysteresis) * level), level)
+        novelty[frame] = latest
+    memory[0], memory[1], memory[2] = mean, weight, latest
     return novelty
 
 

@@ -114,6 +114,11 @@ class Classifier(Step):
     def step(self, frames: Array, state: State) -> Scores | tuple[Array, Array]:
         """Scores the next frames of a stream."""
 
+    def refit_options(self) -> Mapping[str, Any]:
+        """What it chose from the data that sets the scale of its novelty, as options. The refits that calibrate it get
+        them, so that their scores compare with its own."""
+        return {}
+
     def skip(self, count: int, state: State) -> None:
         """`count` frames passed without evidence, being bad or idle. By default the stream starts anew.
 

@@ -69,11 +69,12 @@ def train(
         _check_classes(dataset.classes, classifier.classes)
         memory = Pipeline(front, classifier, UNCALIBRATED).warmup + 1
         folds = split(dataset, plan.training.folds, memory)
+        refit = plan.model_copy(update={"classifier": plan.classifier.model_copy(update=classifier.refit_options())})
         results = []
         for fold in range(folds.count):
             detail = begin(f"calibrating on held-out {folds.method}", fold + 1, folds.count + 1)
             with contextlib.suppress(NoFramesError):
-                refitted = fit(plan, dataset, registry, seed, detail, folds.trained_on(fold))
+                refitted = fit(refit, dataset, registry, seed, detail, folds.trained_on(fold))
                 results += score_held_out(Pipeline(*refitted, UNCALIBRATED), dataset, folds.held_out(fold))
     report("trained", folds.count + 1, folds.count + 1)
 

@@ -27,6 +27,7 @@ _MOST_FRAMES = 50_000
 
 class SequenceOptions(GaussianOptions):
     memory: float | None = Field(None, ge=0, description="seconds over which novelty is averaged; else four dwells")
+    hysteresis: float = Field(0.0, ge=0, lt=1, description="the share by which that average must fall to end a flag")
     iterations: int = Field(30, ge=0, description="the most steps of EM")
     tolerance: float = Field(1e-4, ge=0, description="EM stops once a step gains less than this for each frame")
 
@@ -89,6 +90,10 @@ class SequenceModel(Classifier):
         ]
         return {**learned, "usual_evidence": np.median(np.concatenate([*evidence, [0.0]]))}
 
+    def refit_options(self) -> Mapping[str, Any]:
+        chosen = self.options.memory is None
+        return {"memory": 1 / (1 - self._decay) / self.signal.rate} if chosen else {}
+
     def teach(self, data: TrainingData) -> Mapping[str, Array] | None:
         """Trains a model of the new class alone, and sets its states beside these."""
         alone = [replace(each, labels=np.minimum(each.labels, 0)) for each in data.segments]
@@ -148,8 +153,8 @@ class SequenceModel(Classifier):
         return array
 
     def start(self) -> Mapping[str, Array]:
-        # The running mean, the weight behind it, and the frames missed since the last one seen.
-        return {"memory": np.zeros(3), **self.beliefs()}
+        # What `running_novelty` keeps, and then the frames missed since the last one seen.
+        return {"memory": np.zeros(4), **self.beliefs()}
 
     def accepts(self, state: State) -> bool:
         sums = (array.sum(axis=-1) for name, array in state.items() if name.startswith("belief"))
@@ -161,17 +166,17 @@ class SequenceModel(Classifier):
 
     def novelty(self, evidence: Array, state: State) -> Array:
         memory = state["memory"]
-        memory[2] = 0
-        return running_novelty(evidence, self._usual, self._decay, memory)
+        memory[3] = 0
+        return running_novelty(evidence, self._usual, self._decay, self.options.hysteresis, memory)
 
     def skip(self, count: int, state: State) -> None:
-        missed = state["memory"][2] + count
+        missed = state["memory"][3] + count
         if missed > MOST_MISSED:
             state.restart(self.start())
         else:
             self.coast(count, state)
             state["memory"][1] *= self._decay**count
-        state["memory"][2] = missed
+        state["memory"][3] = missed
 
     def explain(self, frame: Array, groups: Array, state: State) -> Array:
         return self.components.explain(frame, groups)

@@ -24,6 +24,8 @@ Topology: TypeAlias = Literal["ergodic", "left-to-right", "cyclic"]
 MOST_STATES = 8
 """When their number is chosen from the data."""
 
+_SMOOTHING = 5
+
 
 class Sequences(NamedTuple):
     """Sequence i is frames[bounds[i] : bounds[i + 1]], and none is empty."""
@@ -69,24 +71,38 @@ def linger(cells: int) -> float:
 def first_chain(
     data: Sequences, states: int | None, components: int, topology: Topology, seed: int
 ) -> tuple[Chain, Prior]:
-    """It has fewer states than asked for if the frames cannot fill them."""
-    frames = data.frames
+    """It has fewer states than asked for if the frames cannot fill them.
+
+    EM keeps to the optimum nearest its start, so two are tried. Clusters of frames find states that alternate fast,
+    and clusters of running means find those that last, even where their frames overlap.
+    """
+    frames, lengths = data.frames, np.diff(data.bounds)
     if topology == "left-to-right":
-        count = min(states or 3, np.diff(data.bounds).max())
-        path = np.concatenate([np.arange(length) * count // max(length, count) for length in np.diff(data.bounds)])
-    else:
-        sizes = (
-            cluster(frames, states, seed) if states else choose_mixture(frames, MOST_STATES, np.log(len(frames)), seed)
-        )
-        path = np.unique(sizes.argmax(axis=0), return_inverse=True)[1]
-        count = path.max() + 1
+        count = min(states or 3, lengths.max())
+        path = np.concatenate([np.arange(length) * count // max(length, count) for length in lengths])
+        return _along(path, data, components, topology, seed)
+    sizes = cluster(frames, states, seed) if states else choose_mixture(frames, MOST_STATES, np.log(len(frames)), seed)
+    chain, prior = _along(sizes.argmax(axis=0), data, components, topology, seed)
+    if len(chain.initial) == 1:
+        return chain, prior
+    from scipy.ndimage import uniform_filter1d
+
+    means = np.concatenate([uniform_filter1d(each, _SMOOTHING, axis=0) for each in data.split(frames)])
+    other, _ = _along(cluster(means, len(chain.initial), seed).argmax(axis=0), data, components, topology, seed)
+    return max(chain, other, key=lambda start: converge(data, start, prior, 1, 0).objective), prior
+
+
+def _along(path: Array, data: Sequences, components: int, topology: Topology, seed: int) -> tuple[Chain, Prior]:
+    """The chain that a state for each frame suggests."""
+    path = np.unique(path, return_inverse=True)[1]
+    count = path.max() + 1
     moves = count_moves(data.split(path), count)
     allowed, initial = np.ones((count, count)), np.ones(count)
     if topology == "left-to-right":
         allowed, initial = np.eye(count) + np.eye(count, k=1), np.eye(count)[0]
     elif topology == "cyclic":
         allowed = _ring(moves)
-    mixtures, prior = first_guess(frames, path, components, seed)
+    mixtures, prior = first_guess(data.frames, path, components, seed)
     return Chain(normalised(initial), normalised((moves + 1) * allowed), mixtures), prior
 
 
