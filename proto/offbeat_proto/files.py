@@ -7,11 +7,11 @@ from pathlib import Path
 from offbeat_proto.errors import InputError, OffbeatError
 
 
-def read(path: str | os.PathLike[str]) -> bytes:
+def read(path: str | os.PathLike[str], failure: type[OffbeatError] = InputError) -> bytes:
     try:
         return Path(path).read_bytes()
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise failure(f"cannot read {path}: {error.strerror}") from None
 
 
 def write(path: Path, content: bytes) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from offbeat.pipeline.front import stretches
 from offbeat.pipeline.pipeline import Pipeline
-from offbeat.plugin import Array, State
+from offbeat.plugin import Array, Classifier, State
 from offbeat_proto import Adaptation, ModelInfo, Status, Verdicts
 from offbeat_proto.errors import CalibrationError, suggest
 
@@ -66,9 +66,10 @@ def check(
 
 def learn(pipeline: Pipeline, lesson: Lesson, state: State, evidence: State) -> Adaptation:
     """Changes the classifier's `state` if it can adapt, and otherwise `evidence`. A refusal changes neither."""
-    frames = np.concatenate([each for each, _ in stretches(pipeline.front, lesson.samples)])
-    trial = State(state)
-    summary = pipeline.classifier.adapt(frames, lesson.label, trial)
+    trial, summary = State(state), None
+    if type(pipeline.classifier).adapt is not Classifier.adapt:
+        frames = np.concatenate([each for each, _ in stretches(pipeline.front, lesson.samples)])
+        summary = pipeline.classifier.adapt(frames, lesson.label, trial)
     if summary is None:
         return Adaptation(_move_threshold(pipeline, lesson, evidence), lesson.seconds)
     for name in pipeline.classifier.lasting:

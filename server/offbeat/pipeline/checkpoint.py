@@ -62,9 +62,8 @@ def unreachable(kind: str) -> CheckpointError:
     return CheckpointError(f"the {kind} is corrupt: it holds values that no stream can reach")
 
 
-def read(content: bytes, model: ModelInfo, states: Sequence[State], kind: str = "checkpoint") -> None:
-    """Fills the fresh `states`, which are of no further use if this fails."""
-    digest, _ = header(content, kind)
+def read(content: bytes, digest: str, model: ModelInfo, states: Sequence[State], kind: str = "checkpoint") -> None:
+    """Fills the fresh `states`, which are of no further use if this fails. `digest` is from its `header`."""
     if digest != model.digest:
         raise ForeignCheckpointError(
             f"the {kind} is from another model (digest {digest[:12]}), not from {model.name} "

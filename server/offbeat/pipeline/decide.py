@@ -33,6 +33,7 @@ def decide(
     frames: Array,
     posteriors: Array,
     novelty: Array,
+    details: Array,
     rows: Array,
     held: Array,
     table: Array,
@@ -51,40 +52,46 @@ def decide(
     where that is 0, if its score is above the threshold. A frame scored NaN is BAD_SIGNAL.
     """
     (count, classes), samples = posteriors.shape, len(status)
-    # Outcome 0 is the held one, and outcome i + 1 that of frame i. Without a verdict, its `best` is minus its status.
+    # Outcome 0 is the held one, and outcome i + 1 that of frame i.
     scores, chances = np.empty(count + 1, np.float32), np.empty(count + 1, np.float32)
-    bests = np.empty(count + 1, np.int32)
+    scores[0] = held[SCORE] - rules[SHIFT]
+    for frame in range(count):
+        scores[frame + 1] = _bounded(novelty[frame]) - rules[SHIFT]
+    p_values(table, scores, chances)
+
+    begin, verdicts, rate, threshold, kind = 0, 0, rules[RATE], rules[THRESHOLD], int(held[STATUS])
     for outcome in range(count + 1):
-        now, best, top, total = _KNOWN if outcome else int(held[STATUS]), 0, np.float32(-1), np.float32(0)
+        best, top, total = 0, np.float32(-1), np.float32(0)
         for index in range(classes):
             posterior = posteriors[np.uintp(outcome - 1), index] if outcome else held[POSTERIORS + index]
             best = index if posterior > top else best
             top = posterior if posterior > top else top
             total += abs(posterior)
-        raw = min(max(novelty[np.uintp(outcome - 1)], -_LARGEST), _LARGEST) if outcome else held[SCORE]
-        if outcome and (np.isnan(novelty[np.uintp(outcome - 1)]) or not total <= _LARGEST):
-            now = _BAD_SIGNAL
-        if outcome and outcome == count:
-            held[STATUS], held[SCORE] = now, raw if now == _KNOWN else 0
-            for index in range(classes):
-                held[POSTERIORS + index] = posteriors[outcome - 1, index] if now == _KNOWN else 0
-        bests[outcome], scores[outcome] = best if now == _KNOWN else -now, raw - rules[SHIFT]
-    p_values(table, scores, chances)
-
-    begin, verdicts, rate, threshold = 0, 0, rules[RATE], rules[THRESHOLD]
-    for outcome in range(count + 1):
-        best, value, chance = bests[outcome], scores[outcome], chances[outcome]
+        if outcome:
+            kind = _KNOWN if total <= _LARGEST and not np.isnan(novelty[np.uintp(outcome - 1)]) else _BAD_SIGNAL
+        value, chance = scores[outcome], chances[outcome]
         end = max(begin, min(rows[outcome], samples) if outcome < count else samples)
-        if best >= 0:
+        if kind == _KNOWN:
             flagged = chance <= rate if rate else value > threshold
             now, place = _KNOWN + (_ANOMALY - _KNOWN) * flagged, BY_CLASS + 2 * best + flagged
             verdicts += end - begin
         else:
-            now, place, best, value, chance = -best, -best, -1, np.float32(np.nan), np.float32(np.nan)
+            now, place, best, value, chance = kind, kind, -1, np.float32(np.nan), np.float32(np.nan)
         tally[np.uintp(place)] += end - begin
         while begin < end:
             at = np.uintp(begin)
             status[at], label[at], score[at], p_value[at] = now, best, value, chance
             begin += 1
+    if count:
+        held[STATUS], held[SCORE] = kind, _bounded(novelty[-1]) if kind == _KNOWN else 0
+        for index in range(classes):
+            held[POSTERIORS + index] = posteriors[-1, index] if kind == _KNOWN else 0
+        for index in range(details.shape[1]):
+            held[POSTERIORS + classes + index] = 0 if np.isnan(details[-1, index]) else _bounded(details[-1, index])
     tally[EXPECTED] += rate * verdicts
     return follow(frames, rows, status, label, score, p_value, watch, rules[PACE], offset, 0)
+
+
+@kernel
+def _bounded(value: np.float32) -> np.float32:
+    return min(max(value, -_LARGEST), _LARGEST)

@@ -8,13 +8,15 @@ from offbeat.pipeline import checkpoint as checkpoints
 from offbeat.pipeline.decide import EPISODES, PACE, POSTERIORS, STATUS, decide, new_tally
 from offbeat.pipeline.front import BLOCK, EVERY_ROW
 from offbeat.pipeline.pipeline import Pipeline
-from offbeat.plugin import Array, Scores, State
+from offbeat.plugin import Array, State
 from offbeat_proto import Adaptation, Episode, ModelInfo, Recording, Status, Verdicts
 from offbeat_proto.arrays import as_samples
 from offbeat_proto.errors import PluginError
 from offbeat_proto.info import as_false_alarm_rate, as_gap, as_min_episode
 
 _UINT8, _INT32, _FLOAT32 = np.dtype(np.uint8), np.dtype(np.int32), np.dtype(np.float32)
+_BAD_SIGNAL = Status.BAD_SIGNAL
+_NO_DETAILS = np.empty((0, 0), _FLOAT32)
 
 _EPISODE_SECONDS, _EPISODE_FRAMES = 0.25, 3
 _DRIFT_SECONDS, _DRIFT_WINDOWS = 60, 30
@@ -97,7 +99,7 @@ class Stream:
             self._classify(frames, rows, part, None if extras is None else extras[start:stop])
             if part is not verdicts:
                 verdicts.episodes, verdicts.drift = verdicts.episodes + part.episodes, self.drift
-            if status is Status.BAD_SIGNAL:
+            if status is _BAD_SIGNAL:
                 self._held[STATUS] = Status.WARMING_UP
         if extras is not None:
             self._attach(extras, verdicts)
@@ -146,7 +148,7 @@ class Stream:
         digest, (asked, self.offset, bad_run) = checkpoints.header(checkpoint)
         self._asked, self.restarted = self._asked or asked, restart and digest != self.model.digest
         if not self.restarted:
-            checkpoints.read(checkpoint, self.model, self.states)
+            checkpoints.read(checkpoint, digest, self.model, self.states)
             self.front.bad_run = bad_run
             if not self.resume():
                 raise checkpoints.unreachable("checkpoint")
@@ -156,7 +158,8 @@ class Stream:
         self._set_rules()
 
     def wear(self, profile: bytes) -> None:
-        checkpoints.read(profile, self.model, self._lasting(), "profile")
+        digest, _ = checkpoints.header(profile, "profile")
+        checkpoints.read(profile, digest, self.model, self._lasting(), "profile")
         if not self.resume():
             raise checkpoints.unreachable("profile")
         self._set_rules()
@@ -195,7 +198,7 @@ class Stream:
     def _classify(self, frames: Array, rows: Array, out: Verdicts, extras: Array | None) -> None:
         """Fills `out`, and `extras` with the posteriors and details side by side."""
         classifier, state, held, count = self._classifier, self._state, self._held, len(frames)
-        details = None
+        details = _NO_DETAILS
         if count:
             scores = classifier.step(frames, state)
             posteriors = np.ascontiguousarray(scores[0], _FLOAT32)
@@ -206,28 +209,26 @@ class Stream:
                     f"for {count} frames of {self._classes} classes"
                 )
             if classifier.details:
-                details = np.asarray(Scores(*scores).details, _FLOAT32)
+                details = np.ascontiguousarray(scores[2] if len(scores) > 2 else None, _FLOAT32)
                 if details.shape != (count, len(classifier.details)):
                     raise PluginError(f"the classifier {classifier.name} gave details of shape {details.shape}")
             unsettled = classifier.warmup - state.seen
             state.seen += count
             if unsettled > 0:
-                frames, posteriors, novelty, rows = (each[unsettled:] for each in (frames, posteriors, novelty, rows))
-                details = None if details is None else details[unsettled:]
+                frames, posteriors, novelty, details, rows = (
+                    each[unsettled:] for each in (frames, posteriors, novelty, details, rows)
+                )
         else:
             posteriors, novelty = np.empty((0, self._classes), _FLOAT32), np.empty(0, _FLOAT32)
         if extras is not None:
             latest = np.searchsorted(rows[: len(novelty)], np.arange(len(out)), side="right")
-            fresh = posteriors if details is None else np.hstack([posteriors, details])
+            fresh = np.hstack([posteriors, details]) if len(details) else posteriors
             extras[:] = np.vstack([held[POSTERIORS:], fresh])[latest] if len(fresh) else held[POSTERIORS:]
-        if details is not None and len(details):
-            held[POSTERIORS + self._classes :] = (
-                details[-1] if np.isfinite(details[-1].sum()) else np.nan_to_num(details[-1])
-            )
         at = decide(
             frames,
             posteriors,
             novelty,
+            details,
             rows,
             held,
             self._table,

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from offbeat.serving import logs
+from offbeat_proto import files
 from offbeat_proto.errors import OffbeatError, ServerError
 
 Value = TypeVar("Value")
@@ -33,7 +34,4 @@ class Rotating(Generic[Value]):
         self._seen = contents
 
     def _read(self) -> list[bytes]:
-        try:
-            return [path.read_bytes() for path in self._paths]
-        except OSError as error:
-            raise ServerError(f"cannot read {error.filename}: {error.strerror}") from None
+        return [files.read(path, ServerError) for path in self._paths]

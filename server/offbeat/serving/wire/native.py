@@ -152,14 +152,17 @@ def _answer(
         session.admit(request.gap.offset, None)
         codec.pack_events(stream.skip(request.gap.count), response.verdicts)
         response.verdicts.offset, response.verdicts.count = request.gap.offset, request.gap.count
+        if stream.offset >= session.checkpoint_due:
+            _add_checkpoint(session, response)
     elif kind == "calibrate":
         _calibrate(session, request.calibrate, response.calibrated)
+        _add_checkpoint(session, response)
     elif kind == "take_profile":
         response.profile = stream.profile()
-    elif kind != "take_checkpoint":
-        raise InputError("the stream is open already" if kind else "the request is empty")
-    if kind in ("calibrate", "take_checkpoint") or stream.offset >= session.checkpoint_due:
+    elif kind == "take_checkpoint":
         _add_checkpoint(session, response)
+    else:
+        raise InputError("the stream is open already" if kind else "the request is empty")
     return response
 
 
