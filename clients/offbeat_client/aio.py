@@ -75,15 +75,13 @@ class Stream(_Closing):
 
     def __init__(self, servers: Servers, track: Track) -> None:
         self._driver, self._conversation = _Driver(servers), protocol.Conversation(servers, track)
-        self._opened = False
 
     def __await__(self) -> Generator[Any, None, Self]:
         return self.__aenter__().__await__()
 
     async def __aenter__(self) -> Self:
-        if not self._opened:
-            await self._driver.run(self._conversation.run(self._conversation.track.open))
-            self._opened = True
+        if not self._conversation.track.is_open:
+            await self._driver.run(self._conversation.run(Track.open))
         return self
 
     async def close(self) -> None:
@@ -113,13 +111,13 @@ class Stream(_Closing):
         return await self._run(Track.profile)
 
     def _track(self) -> Track:
-        if not self._opened:
+        if not self._conversation.track.is_open:
             raise InputError("the stream is not open yet: await it, or use `async with`")
         return self._conversation.track
 
     async def _run(self, begin: Callable[[Track], Step[Result]]) -> Result:
-        track = self._track()
-        return await self._driver.run(self._conversation.run(lambda: begin(track)))
+        self._track()
+        return await self._driver.run(self._conversation.run(begin))
 
 
 class Gateway(_Closing):
@@ -135,7 +133,7 @@ class Gateway(_Closing):
         await self._driver.run(self._board.open(key, Track(model, checkpoint, options)))
 
     async def drop(self, key: Hashable) -> None:
-        await self._driver.run(self._board.close(key))
+        await self._driver.run(self._board.drop(key))
 
     def model(self, key: Hashable) -> ModelInfo:
         return self._board.track(key).model
@@ -214,6 +212,7 @@ class _Driver(_Closing):
                 await self._call.write(action)
             response = await self._call.read()
         except grpc.RpcError as failure:
+            await self._hang_up()
             raise transport.from_status(failure, self._address) from None
         except asyncio.CancelledError:
             # gRPC also raises this when it is the call that was cancelled, and not the caller's task.

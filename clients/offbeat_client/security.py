@@ -44,10 +44,12 @@ class TLS:
             cause = "it is not PEM, is encrypted, or the two do not match" if isinstance(error, ssl.SSLError) else ""
             raise InputError(f"cannot use {files} for TLS: {cause or error.strerror}") from None
 
+    def contents(self) -> list[bytes | None]:
+        """The authorities, the key and the certificate, as they are now."""
+        return [None if path is None else read(path) for path in (self.ca, self.key, self.certificate)]
+
     def credentials(self) -> Any:
-        return grpc.ssl_channel_credentials(
-            *(None if path is None else read(path) for path in (self.ca, self.key, self.certificate))
-        )
+        return grpc.ssl_channel_credentials(*self.contents())
 
 
 class Token:

@@ -1,11 +1,10 @@
 """The blocking client."""
 
-import contextlib
 import queue
 import threading
 import time
 import weakref
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self, TypeVar, Unpack
 
 import grpc
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from offbeat_client import protocol
 from offbeat_client.protocol import Action, Call, Dial, Operation, QueryOptions, Result, Servers, StreamOptions, Track
+from offbeat_client.protocol.track import Step
 from offbeat_client.security import TLS, File, Token
 from offbeat_proto import Adaptation, ModelInfo, Recording, Verdicts, transport
 from offbeat_proto.address import DEFAULT_ADDRESS
@@ -68,7 +68,7 @@ class Client(_Closing):
 
     def classify(self, model: str, samples: ArrayLike | Recording, **options: Unpack[QueryOptions]) -> Verdicts:
         """The verdicts of a whole recording of any length, as `Model.predict` gives them."""
-        with contextlib.closing(_Driver(self._servers)) as driver:
+        with _Driver(self._servers) as driver:
             return driver.run(protocol.classify(self._servers, model, samples, options))
 
     def stream(self, model: str, checkpoint: bytes | None = None, **options: Unpack[StreamOptions]) -> "Stream":
@@ -87,41 +87,44 @@ class Stream(_Closing):
     """
 
     def __init__(self, servers: Servers, track: Track) -> None:
-        self._driver, self._track, self._begin = _Driver(servers), track, protocol.Conversation(servers, track).run
+        self._driver, self._conversation = _Driver(servers), protocol.Conversation(servers, track)
         self._release = weakref.finalize(self, self._driver.close)
-        self._driver.run(self._begin(track.open))
+        self._run(Track.open)
 
     def close(self) -> None:
         self._release()
 
     @property
     def model(self) -> ModelInfo:
-        return self._track.model
+        return self._conversation.track.model
 
     @property
     def offset(self) -> int:
         """How many samples the stream has had, those before its checkpoint included."""
-        return self._track.offset
+        return self._conversation.track.offset
 
     def push(self, samples: ArrayLike) -> Verdicts:
         """One verdict for each of the next samples. If it raises, the stream is as it was before."""
-        return self._driver.run(self._begin(lambda: self._track.push(samples)))
+        return self._run(lambda track: track.push(samples))
 
     def skip(self, count: int) -> Verdicts:
         """Declares that `count` samples were lost."""
-        return self._driver.run(self._begin(lambda: self._track.skip(count)))
+        return self._run(lambda track: track.skip(count))
 
     def checkpoint(self) -> bytes:
         """All that a later stream, remote or local, needs to go on from here."""
-        return self._driver.run(self._begin(self._track.checkpoint))
+        return self._run(Track.checkpoint)
 
     def calibrate(self, samples: ArrayLike | Recording, label: str) -> Adaptation:
         """Fits this stream to a few seconds of a known class, or raises CalibrationError and changes nothing."""
-        return self._driver.run(self._begin(lambda: self._track.calibrate(samples, label)))
+        return self._run(lambda track: track.calibrate(samples, label))
 
     def profile(self) -> bytes:
         """What its calibrations have changed, to pass as `profile` on the same person's next visit."""
-        return self._driver.run(self._begin(self._track.profile))
+        return self._run(Track.profile)
+
+    def _run(self, begin: Callable[[Track], Step[Result]]) -> Result:
+        return self._driver.run(self._conversation.run(begin))
 
 
 class Gateway(_Closing):
@@ -141,7 +144,7 @@ class Gateway(_Closing):
 
     def drop(self, key: Hashable) -> None:
         """Closes one stream."""
-        self._driver.run(self._board.close(key))
+        self._driver.run(self._board.drop(key))
 
     def model(self, key: Hashable) -> ModelInfo:
         return self._board.track(key).model
@@ -163,7 +166,7 @@ class Gateway(_Closing):
         return self._driver.run(self._board.run(key, Track.profile))
 
 
-class _Driver:
+class _Driver(_Closing):
     """Performs a protocol's actions by blocking. It holds at most one streaming call."""
 
     def __init__(self, servers: Servers) -> None:

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import socket
 import subprocess
 import sys
@@ -6,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import trustme
 
 import offbeat
 import offbeat_client
 from benchmarks import datasets, emg_gestures
 from offbeat.serving.process import spawn
-from offbeat_client import Verdicts, errors
+from offbeat_client import TLS, Verdicts, errors
 from tests.toys import assert_identical, push_all
 
 
@@ -140,6 +142,38 @@ def test_errors_are_those_of_a_local_model(client, model, signal):
         assert_identical(stream.push(signal), model.predict(signal))
     with pytest.raises(errors.InputError, match="closed"):
         stream.push(signal)
+
+
+@pytest.mark.parametrize("timeout", [None, "30", -1, float("nan")])
+def test_a_faulty_timeout_is_refused_at_once(connect, nobody, timeout):
+    with pytest.raises(errors.InputError, match="the timeout is a number of seconds"):
+        connect(nobody, timeout=timeout)
+
+
+def test_options_are_checked_by_name_and_may_be_numpy_numbers(client):
+    assert client.stream("plain", version=np.int64(1), rate=np.float32(200)).model.version == 1
+    for options, message in [
+        ({"rate": "fast"}, "the rate must be a positive number"),
+        ({"rate": 0}, "the rate must be a positive number"),
+        ({"version": 1.5}, "the version must be a whole number"),
+    ]:
+        with pytest.raises(errors.InputError, match=message):
+            client.stream("plain", **options)
+
+
+def test_a_client_takes_up_rotated_certificates(connect, models, tmp_path):
+    def serve(address):
+        authority = trustme.CA()
+        authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem := tmp_path / "server.pem")
+        return spawn(models, address, tls_certificate=pem, tls_key=pem)
+
+    with contextlib.ExitStack() as stack:
+        with serve("127.0.0.1:0") as first:
+            client = stack.enter_context(connect(first.address, tls=TLS(tmp_path / "ca.pem"), timeout=10))
+            before = client.models()
+        with serve(first.address):
+            assert client.models() == before
 
 
 def test_an_address_that_does_not_answer_is_named_or_passed_over(connect, server, nobody):

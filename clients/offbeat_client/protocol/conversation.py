@@ -20,11 +20,11 @@ class Conversation:
         self._servers, self.track = servers, track
         self._address: Address | None = None
 
-    def run(self, begin: Callable[[], Step[Result]]) -> Operation[Result]:
+    def run(self, begin: Callable[[Track], Step[Result]]) -> Operation[Result]:
         """Carries out one of the track's steps, which begins anew on each attempt."""
 
         def attempt(address: Address) -> Operation[Callable[[], Result]]:
-            undisturbed, step = self.track.in_step, begin()
+            undisturbed, step = self.track.in_step, begin(self.track)
             request = next(step)
             if not undisturbed or self._address is None:
                 yield Dial(address, "Stream")
@@ -39,7 +39,7 @@ class Conversation:
             self._servers.pass_over(self._address)
             raise UnavailableError(f"{self._address} has handed the stream back")
 
-        commit = yield from self._servers.persist(attempt, patient=hasattr(self.track, "offset"))
+        commit = yield from self._servers.persist(attempt, patient=self.track.is_open)
         return commit()
 
 
@@ -49,10 +49,10 @@ def classify(servers: Servers, name: str, samples: ArrayLike | Recording, option
     model = yield from servers.model(name, query.version)
     array, query.version = model.arrange(samples), model.version
     if array.nbytes > _UNARY_BYTES:
-        track = Track(name, None, cast(StreamOptions, {**options, "version": model.version}))
-        conversation = Conversation(servers, track)
-        yield from conversation.run(track.open)
-        return (yield from conversation.run(lambda: track.push(array)))
+        pinned = cast(StreamOptions, {**options, "version": model.version})
+        conversation = Conversation(servers, Track(name, None, pinned))
+        yield from conversation.run(Track.open)
+        return (yield from conversation.run(lambda track: track.push(array)))
     request = pb.ClassifyRequest(query=query, channels=array.shape[1], samples=codec.pack_samples(array))
     response = yield from servers.call("Classify", request)
     return codec.unpack_verdicts(response.verdicts, codec.unpack_info(response.model), query)

@@ -41,7 +41,7 @@ class Switchboard:
         yield from self._one(number, track.open)
         self._numbers[key], self._tracks[number] = number, track
 
-    def close(self, key: Hashable) -> Operation[None]:
+    def drop(self, key: Hashable) -> Operation[None]:
         self.track(key)
         number = self._numbers.pop(key)
         del self._tracks[number]

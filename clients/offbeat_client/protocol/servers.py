@@ -1,5 +1,6 @@
 """The replicas of a server: connections to them, and trying again until one answers."""
 
+import contextlib
 import random
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -50,9 +51,12 @@ class Servers:
         self._addresses = [Address.parse(each) for each in ([addresses] if isinstance(addresses, str) else addresses)]
         if not self._addresses:
             raise InputError("give at least one server address")
+        if not (isinstance(timeout, int | float) and timeout >= 0):
+            raise InputError(f"the timeout is a number of seconds that is not negative, not {timeout!r}")
         if tls is not None:
             tls.check()
-        self.timeout, self.token, self._tls, self._library = timeout, token, tls, library
+        self._timeout, self.token, self._tls, self._library = timeout, token, tls, library
+        self._tls_contents = tls and tls.contents()
         self._turn = 0
         self._shared: dict[Address, InferenceServiceStub] = {}
         self._channels: set[Any] = set()
@@ -60,9 +64,10 @@ class Servers:
 
     def stub(self, address: Address) -> Any:
         """On the connection that all calls to this address share."""
-        if self._closed or address not in self._shared:
-            self._shared[address] = self.connect(address)[1]
-        return self._shared[address]
+        stub = None if self._closed else self._shared.get(address)
+        if stub is None:
+            stub = self._shared[address] = self.connect(address)[1]
+        return stub
 
     def connect(self, address: Address) -> tuple[Any, InferenceServiceStub]:
         """A new connection. A load balancer picks a replica for each, so a stream that resumes takes its own."""
@@ -103,16 +108,24 @@ class Servers:
                     result = yield from attempt(self._addresses[turn % len(self._addresses)])
                 except UnavailableError as error:
                     failure, full = error, full and isinstance(error, BusyError)
+                    self._follow_rotation()
                 else:
                     self._turn, self._reached = turn, True
                     return result
-            patience = self.timeout if self._reached else min(self.timeout, _FIRST_CONTACT_SECONDS)
+            patience = self._timeout if self._reached else min(self._timeout, _FIRST_CONTACT_SECONDS)
             deadline = deadline or time.monotonic() + patience
             if time.monotonic() >= deadline or (full and not patient):
                 raise failure
             # The jitter keeps the clients of a dead server from all returning at once.
             yield min(pause * random.uniform(0.5, 1), max(deadline - time.monotonic(), 0.0))
             pause = min(2 * pause, 1.0)
+
+    def _follow_rotation(self) -> None:
+        """gRPC reconnects with the files that a channel began with, so new ones need new channels."""
+        # A file may be missing in the middle of its rotation.
+        with contextlib.suppress(InputError):
+            if self._tls and (contents := self._tls.contents()) != self._tls_contents:
+                self._tls_contents, self._shared = contents, {}
 
     def pass_over(self, address: Address) -> None:
         """After a farewell, the next address comes first."""

@@ -5,12 +5,14 @@ from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from offbeat_proto import Adaptation, Episode, ModelInfo, Recording, Verdicts, codec
 from offbeat_proto.arrays import Array
 from offbeat_proto.errors import CalibrationError, CheckpointError, InputError, ModelChangedWarning, suggest
 from offbeat_proto.info import as_false_alarm_rate, as_gap, as_min_episode
+from offbeat_proto.recording import as_rate
 from offbeat_proto.v1 import inference_pb2 as pb
 
 _CHUNK_BYTES = 2**20
@@ -61,6 +63,8 @@ class Track:
         self._backlog: list[pb.StreamRequest] = []
         self._episode: Episode | None = None
         self._untold: tuple[Episode, ...] = ()
+        self.is_open = False
+        """Whether a server has ever had this stream, so that it has a model and an offset."""
         self.in_step = False
         """Whether a server has this stream, just as it stands here."""
 
@@ -68,9 +72,9 @@ class Track:
         response = yield pb.StreamRequest(open=self._opening)
 
         def commit() -> None:
-            self.offset, self.in_step = response.opened.offset, True
+            self.offset, self.is_open, self.in_step = response.opened.offset, True, True
             self._opening.restart, self._opening.profile = True, b""
-            self._opened(response, [])
+            self._take_model(response, [])
 
         return commit
 
@@ -141,7 +145,7 @@ class Track:
 
         def commit() -> list[pb.StreamResponse]:
             if opened is not None:
-                self._opened(opened, replayed)
+                self._take_model(opened, replayed)
             for request, response in zip(requests, responses, strict=True):
                 if response.HasField("checkpoint"):
                     self.keep(response.checkpoint)
@@ -152,7 +156,7 @@ class Track:
 
         return commit
 
-    def _opened(self, response: pb.StreamResponse, replayed: list[Episode]) -> None:
+    def _take_model(self, response: pb.StreamResponse, replayed: list[Episode]) -> None:
         model = codec.unpack_info(response.opened.model)
         if response.opened.restarted:
             warnings.warn(
@@ -177,11 +181,11 @@ class Track:
 def make_query(model: str, options: QueryOptions, kind: Any = QueryOptions) -> pb.Query:
     for name in options.keys() - kind.__annotations__.keys():
         raise TypeError(f"there is no option {name!r}; {suggest(name, kind.__annotations__)}")
-    asked, seconds = options.get("false_alarm_rate"), options.get("min_episode")
+    rate, asked, seconds = options.get("rate"), options.get("false_alarm_rate"), options.get("min_episode")
     return pb.Query(
         model=model,
         version=_count(options.get("version"), "the version"),
-        rate=options.get("rate"),
+        rate=None if rate is None else as_rate(rate),
         false_alarm_rate=None if asked is None else as_false_alarm_rate(asked),
         posteriors=options.get("posteriors", False),
         details=options.get("details", False),
@@ -196,6 +200,6 @@ def _saved(content: bytes | None, kind: str) -> bytes:
 
 
 def _count(value: int | None, what: str) -> int:
-    if value is not None and not (isinstance(value, int) and 0 <= value < 2**32):
+    if value is not None and not (isinstance(value, int | np.integer) and 0 <= value < 2**32):
         raise InputError(f"{what} must be a whole number that is not negative, not {value!r}")
-    return value or 0
+    return int(value or 0)
