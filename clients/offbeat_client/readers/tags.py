@@ -1,5 +1,6 @@
 """Gathers a recording's labels, groups and environments from wherever the options say that they are."""
 
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +74,8 @@ def _remark_on_labels(path: Path, labels: str | Array, options: ReadOptions) -> 
     spellings: dict[str, str] = {}
     # Single letters are codes, in which case counts: WFDB has both A and a.
     for label in (each for each in distinct if len(each) > 1):
-        if (other := spellings.setdefault(label.casefold(), label)) != label:
+        key = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (other := spellings.setdefault(key, label)) != label:
             remark(
                 path, f"{other!r} and {label!r} were read as two classes; --relabel '{other}={label}' makes them one"
             )

@@ -40,7 +40,12 @@ def test_linked_folders_are_searched_and_no_file_counts_twice(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("labels", "message"), [(["Walk", "walk"], "--relabel 'Walk=walk'"), (["", ""], "none of its samples has a label")]
+    ("labels", "message"),
+    [
+        (["Walk", "walk"], "--relabel 'Walk=walk'"),
+        (["walk", "walk."], "two classes"),
+        (["", ""], "none of its samples has a label"),
+    ],
 )
 def test_labels_that_look_like_a_slip_are_kept_and_mentioned(read, labels, message):
     with pytest.warns(OffbeatWarning, match=message):
