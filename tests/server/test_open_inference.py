@@ -1,19 +1,28 @@
 """The Open Inference Protocol, as the real tritonclient speaks it."""
 
+import asyncio
 import json
 import queue
+from functools import partial
 
 import grpc
 import numpy as np
 import pytest
 import tritonclient.grpc as triton
+import tritonclient.grpc.aio as triton_aio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 from tritonclient.utils import InferenceServerException, np_to_triton_dtype
 
 from offbeat.serving.process import spawn
+from offbeat.serving.sequences import Sequences
+from offbeat.serving.service import Service
+from offbeat.serving.settings import Settings
+from offbeat.serving.wire.open_inference import OpenInference
+from offbeat.simulation import simulate
 from tests.serving import eventually, scrape
+from tests.toys import Centroid, train
 
 FIELDS = ("status", "label", "anomaly", "score", "p_value")
 
@@ -164,3 +173,26 @@ def test_no_tensor_is_the_servers_fault(stub, shape, datatype, raws):
         assert list(stub.ModelInfer(request).outputs[0].shape) == shape[-2:-1]
     except grpc.RpcError as failure:
         assert failure.code() == grpc.StatusCode.INVALID_ARGUMENT
+
+
+def test_a_sequence_outlives_a_request_whose_answer_would_be_too_large(tmp_path):
+    model = train(simulate(list(map(str, range(200))), 1, 0.4, channels=1), "centroid", plugins=[Centroid])
+    model.save(tmp_path / "many.offbeat")
+    service = Service(Settings(tmp_path), model.registry)
+    wire = OpenInference(service, Sequences(service))
+
+    async def run():
+        server = grpc.aio.server(handlers=[wire.handler()])
+        port = server.add_insecure_port("127.0.0.1:0")
+        await server.start()
+        try:
+            async with triton_aio.InferenceServerClient(f"127.0.0.1:{port}") as client:
+                send = partial(client.infer, "many", outputs=outputs("posteriors"), sequence_id=1)
+                await send([tensor(np.ones((3, 1)))], sequence_start=True)
+                with pytest.raises(InferenceServerException, match="too large an answer"):
+                    await send([tensor(np.ones((400_000, 1)))])
+                return await send([tensor(np.ones((3, 1)))])
+        finally:
+            await server.stop(0)
+
+    assert asyncio.run(run()).as_numpy("posteriors").shape == (3, 200)

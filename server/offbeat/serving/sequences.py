@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from offbeat.serving.service import Service
 from offbeat.serving.session import Session
-from offbeat_proto.errors import InputError
+from offbeat_proto.errors import InputError, LimitError
 
 Key: TypeAlias = tuple[str, str, int | str]
 """Caller, model and id: no caller can reach another's sequence."""
@@ -62,7 +62,7 @@ class Sequences:
                 yield sequence.session
             except BaseException as error:
                 # After anything but a refusal, the stream may have had a part of the samples.
-                if not isinstance(error, InputError) and self._open.get(key) is sequence:
+                if not isinstance(error, InputError | LimitError) and self._open.get(key) is sequence:
                     self.end(key, "an earlier request of it failed, or was cancelled")
                 raise
 
