@@ -164,6 +164,11 @@ def test_pre_training_finds_the_directions_in_which_the_data_vary():
     assert ((weights @ direction) ** 2).sum() > 0.8 * (weights**2).sum()
 
 
+def test_one_option_of_the_novelty_head_leaves_the_others_as_they_were():
+    usual, changed = (Dtcn.Options(**given).novelty.model_dump() for given in ({}, {"novelty": {"components": 3}}))
+    assert changed == {**usual, "components": 3}
+
+
 def test_the_elm_head_classifies():
     model = train(RECORDINGS, "dtcn", **QUICK, head="elm", elm_units=50)
     assert model.pipeline.classifier.parameters["output.weight"].shape == (3, 50)

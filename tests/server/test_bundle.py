@@ -112,6 +112,7 @@ def test_an_oversized_bundle_is_refused_before_it_is_read(model, tmp_path):
         ({"classes": list("abcd")}, "do not make a density"),
         ({"arrays": {"classifier/means.npy": np.zeros((6, 3))}}, "'means' has shape"),
         ({"arrays": {"classifier/bias.npy": np.full(6, np.nan)}}, "'bias' is not finite"),
+        ({"arrays": {"classifier/scale.npy": np.zeros(8)}}, "'scale' is not positive"),
         ({"arrays": {"classifier/bias.npy": np.array([{}])}}, "no plain numeric array"),
         ({"arrays": {"calibration/table.npy": np.ones((2, 1))}}, "calibration table"),
     ],

@@ -17,7 +17,7 @@ STAGES = [{"name": "window", "length": 0.2, "hop": 0.05, "statistics": ["mean", 
 MODELS = {
     "mixture": {},
     "hmm": {},
-    "hsmm": {"states": 2, "iterations": 3},
+    "hsmm": {"states": 2, "iterations": 3, "memory": 0.2},
     "phase-hmm": {"states": 2, "components": 2},
     "environment-bayes": {"rotations": [0, 1]},
     "dtcn": {"head": "elm", "window": 0.1, "epochs": 4, "pretraining": 0, "activation": "relu", "time_steps": 2},

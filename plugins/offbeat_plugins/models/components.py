@@ -28,9 +28,9 @@ class Components:
 
     @classmethod
     def stored(cls, parameters: Parameters, width: int) -> "Components":
-        means, scale = parameters.checked("means", None, width), parameters.checked("scale", width)
+        means, scale = parameters.checked("means", None, width), parameters.checked("scale", width, positive=True)
         factors = np.tril(parameters.checked("precision_cholesky", len(means), width, width))
-        if min(scale.min(), np.diagonal(factors, axis1=1, axis2=2).min()) <= 0:
+        if np.diagonal(factors, axis1=1, axis2=2).min() <= 0:
             raise BundleError("its Gaussians do not make a density")
         return cls(parameters.checked("centre", width), scale, means, factors)
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from offbeat.plugin import Array, BaseOptions, BundleError, Field, Frames, RecipeError, Stage, State, TrainingData
+from offbeat.plugin import Array, BaseOptions, Field, Frames, RecipeError, Stage, State, TrainingData
 
 
 class EmgNormalise(Stage):
@@ -31,9 +31,7 @@ class EmgNormalise(Stage):
 
     def prepare(self) -> None:
         self._rest = self.parameters.checked("rest", self.signal.width)
-        self._span = self.parameters.checked("span", self.signal.width)
-        if (self._span <= 0).any():
-            raise BundleError("emg-normalise has a span that is not positive")
+        self._span = self.parameters.checked("span", self.signal.width, positive=True)
 
     def step(self, frames: Array, state: State) -> Frames:
         scaled = np.maximum((frames - self._rest) / self._span, 0)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from offbeat.plugin import Array, BaseOptions, BundleError, Field, RecipeError, Stage, State, TrainingData
+from offbeat.plugin import Array, BaseOptions, Field, RecipeError, Stage, State, TrainingData
 from offbeat_plugins.kernels.filters import logarithm, rescale
 from offbeat_plugins.scaling import centre_and_scale
 
@@ -55,9 +55,7 @@ class Standardise(Stage):
 
     def prepare(self) -> None:
         self._centre = self.parameters.checked("centre", self.signal.width)
-        self._scale = self.parameters.checked("scale", self.signal.width)
-        if (self._scale <= 0).any():
-            raise BundleError("standardise has a scale that is not positive")
+        self._scale = self.parameters.checked("scale", self.signal.width, positive=True)
 
     def step(self, frames: Array, state: State) -> Array:
         out = np.empty_like(frames)

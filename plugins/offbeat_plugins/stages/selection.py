@@ -9,6 +9,8 @@ from offbeat_plugins.scaling import centre_and_scale
 
 _MOST_FRAMES = 4000
 _LEAST_GAIN = 0.005
+_CANDIDATES = 20
+"""Forward selection tries only the best channels by rank."""
 
 
 class Selection(Stage):
@@ -75,7 +77,6 @@ class ForwardSelection(Selection):
 
     class Options(BaseOptions):
         keep: int = Field(4, ge=1, description="how many channels, at most")
-        candidates: int = Field(20, ge=1, description="try only so many channels, the best by `rank`")
 
     options: Options
 
@@ -100,7 +101,7 @@ class ForwardSelection(Selection):
             )
 
         kept: list[int] = []
-        remaining, least = order[: self.options.candidates].tolist(), np.inf
+        remaining, least = order[: max(_CANDIDATES, 2 * self.options.keep)].tolist(), np.inf
         while remaining and len(kept) < self.options.keep:
             errors = [error([*kept, channel]) for channel in remaining]
             if min(errors) > least - _LEAST_GAIN:

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from offbeat.plugin import Array, BundleError, Field, RecipeError, Signal, TrainingData
+from offbeat.plugin import Array, Field, RecipeError, Signal, TrainingData
 from offbeat_plugins.stages.windows import Sliding, WindowOptions
 
 _BATCH_VALUES = 2**20
@@ -55,9 +55,7 @@ class Spectral(Sliding):
 
     def prepare(self) -> None:
         self._layout()
-        self._floors = self.parameters.checked("floors", self.signal.width)[:, None]
-        if (self._floors <= 0).any():
-            raise BundleError(f"{self.name} has a floor that is not positive")
+        self._floors = self.parameters.checked("floors", self.signal.width, positive=True)[:, None]
 
     def features(self) -> tuple[str, ...]:
         return tuple(f"{channel}:{band}" for channel in self.signal.channels for band in self._names)

@@ -9,6 +9,7 @@ import numpy as np
 
 from offbeat.plugin import Array, BaseOptions, Field, Frames, Signal, Stage, State
 from offbeat_plugins.kernels.windows import STATISTICS, window_statistics
+from offbeat_plugins.sliding import slide
 
 
 class WindowOptions(BaseOptions):
@@ -44,11 +45,7 @@ class Sliding(Stage):
         return {"history": np.zeros((self.length - 1, self.signal.width), np.float32)}
 
     def step(self, frames: Array, state: State) -> Frames:
-        history, due = state["history"], self.warmup - state.seen
-        rows = np.concatenate([history, frames])
-        history[:] = rows[len(frames) :]
-        # The window that ends at row i of `frames` starts at row i of `rows`.
-        ends = np.arange(due if due > 0 else due % self.hop, len(frames), self.hop)
+        rows, ends = slide(state["history"], frames, state.seen, self.hop)
         return Frames(self.summarise(rows, ends), ends)
 
 

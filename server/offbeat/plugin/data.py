@@ -63,7 +63,7 @@ class Parameters(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         raise BundleError(f"the array {name!r} is missing")
 
-    def checked(self, name: str, *shape: int | None, dtype: type = np.float64) -> Array:
+    def checked(self, name: str, *shape: int | None, dtype: type = np.float64, positive: bool = False) -> Array:
         """The named array as a kernel can safely take it. None in `shape` stands for any length but 0."""
         array = self[name]
         if array.ndim != len(shape) or any(
@@ -72,7 +72,10 @@ class Parameters(dict[str, Array]):
             raise BundleError(f"the array {name!r} has shape {array.shape}, where {shape} is needed")
         if not np.isfinite(array).all():
             raise BundleError(f"the array {name!r} is not finite")
-        return np.array(array, dtype=dtype, order="C")
+        array = np.array(array, dtype=dtype, order="C")
+        if positive and (array <= 0).any():
+            raise BundleError(f"the array {name!r} is not positive")
+        return array
 
 
 class Frames(NamedTuple):

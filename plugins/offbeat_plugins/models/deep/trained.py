@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from offbeat.plugin import Array, BundleError, Field, TrainingData, TrainingError
+from offbeat.plugin import Array, Field, TrainingData, TrainingError
 from offbeat_plugins.models.deep.windowed import Windowed, WindowedOptions
 from offbeat_plugins.scaling import centre_and_scale
 
@@ -53,16 +53,14 @@ class Trained(Windowed):
                 " (or do without it, with --model mixture)"
             )
         centre, scale = centre_and_scale(data.labelled()[0], self.options.shared_unit)
-        centre = centre.astype(np.float32).astype(np.float64)
         return {"centre": centre, "scale": scale, **self.train(data, centre, scale)}
 
     def weights(self, name: str, *shape: int | None) -> Array:
         return self.parameters.checked(name, *shape, dtype=np.float32)
 
     def scaled(self, graph: "Graph", windows: str) -> str:
-        centre, scale = (self.weights(name, self.signal.width) for name in ("centre", "scale"))
-        if (scale <= 0).any():
-            raise BundleError(f"{self.name} has a scale that is not positive")
+        centre = self.weights("centre", self.signal.width)
+        scale = self.parameters.checked("scale", self.signal.width, dtype=np.float32, positive=True)
         return graph.node("Clip", graph.node("Mul", graph.node("Sub", windows, centre), 1 / scale), -CLAMP, CLAMP)
 
     def dense(self, graph: "Graph", source: str, name: str, inputs: int, outputs: int) -> str:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
+from pydantic import field_validator
 
 from offbeat.plugin import (
     UNLABELLED,
@@ -19,11 +20,12 @@ from offbeat.plugin import (
     TrainingData,
     TrainingError,
 )
+from offbeat_plugins import sliding
 from offbeat_plugins.models import novelty
 from offbeat_plugins.models.mixture import Mixture
 
 _BATCH_VALUES = 2**19
-_HEAD_DEFAULTS = Mixture.Options.model_validate({"components": 1, "shrinkage": 0.3, "ridge": 0.1, "steps": 0})
+_HEAD_DEFAULTS = {"components": 1, "shrinkage": 0.3, "ridge": 0.1, "steps": 0}
 
 
 class WindowedOptions(BaseOptions):
@@ -32,8 +34,14 @@ class WindowedOptions(BaseOptions):
         None, gt=0, description="seconds from one input to the next; between them a verdict holds"
     )
     novelty: Mixture.Options = Field(
-        _HEAD_DEFAULTS, description="options of the `mixture` that flags, on the embedding"
+        Mixture.Options.model_validate(_HEAD_DEFAULTS),
+        description="options of the `mixture` that flags, on the embedding",
     )
+
+    @field_validator("novelty", mode="before")
+    @classmethod
+    def _keep_the_other_defaults(cls, given: object) -> object:
+        return {**_HEAD_DEFAULTS, **given} if isinstance(given, Mapping) else given
 
 
 class Windowed(Classifier):
@@ -42,6 +50,7 @@ class Windowed(Classifier):
     options: WindowedOptions
     window: int
     slide: int
+    head_width: int
     depth = 1
 
     @abstractmethod
@@ -59,8 +68,6 @@ class Windowed(Classifier):
     def recent(self) -> dict[str, Array]:
         """What the network itself remembers of a fresh stream."""
         return {}
-
-    head_width: int
 
     @property
     def reach(self) -> int:
@@ -115,11 +122,8 @@ class Windowed(Classifier):
         }
 
     def step(self, frames: Array, state: State) -> Scores:
-        history, latest, classes = state["frames"], state["latest"], len(self.classes)
-        rows, due = np.concatenate([history, frames]), self.window - 1 - state.seen
-        history[:] = rows[len(frames) :]
-        # The window that ends at row i of `frames` starts at row i of `rows`.
-        ends = np.arange(due if due > 0 else due % self.slide, len(frames), self.slide)
+        latest, classes = state["latest"], len(self.classes)
+        rows, ends = sliding.slide(state["frames"], frames, state.seen, self.slide)
         outputs = np.empty((len(ends) + 1, len(latest)), np.float32)
         outputs[0] = latest
         if len(ends):

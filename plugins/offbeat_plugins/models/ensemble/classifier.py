@@ -8,7 +8,6 @@ import numpy as np
 from offbeat.plugin import (
     Array,
     BaseOptions,
-    BundleError,
     Classifier,
     Field,
     Scores,
@@ -75,13 +74,10 @@ class Ensemble(Classifier):
 
     def prepare(self) -> None:
         checked, classes, self._views = self.parameters.checked, len(self.classes), view_columns(self.signal)
-        self._centre, self._scale = checked("centre", self.signal.width), checked("scale", self.signal.width)
-        self._weights, self._final = (
-            checked("weights", classes, len(self._views)),
-            checked("final", self._width() + 1, classes),
-        )
-        if min(self._scale.min(), self._weights.min()) <= 0:
-            raise BundleError("the ensemble has a scale or a weight that is not positive")
+        self._centre = checked("centre", self.signal.width)
+        self._scale = checked("scale", self.signal.width, positive=True)
+        self._weights = checked("weights", classes, len(self._views), positive=True)
+        self._final = checked("final", self._width() + 1, classes)
 
     def _combine(self, frames: Array) -> tuple[Array, Array, Array, Array]:
         """The log of the weighted mean posterior, the blend and a 1, the novelty, and which views are sound.
@@ -154,8 +150,7 @@ def _final_classifier(logits: Array, blend: Array, labels: Array, penalty: float
         summed = logits + blend @ flat.reshape(-1, classes)
         posteriors, log_total = softmax(summed.T)
         slope = blend.T @ (shares[:, None] * (posteriors.T - targets))
-        return shares @ (
-            log_total - (summed * targets).sum(axis=1)
-        ) + penalty / 2 * flat @ flat, slope.ravel() + penalty * flat
+        entropy = shares @ (log_total - (summed * targets).sum(axis=1))
+        return entropy + penalty / 2 * flat @ flat, slope.ravel() + penalty * flat
 
     return minimize(loss, np.zeros(blend.shape[1] * classes), jac=True, method="L-BFGS-B").x.reshape(-1, classes)

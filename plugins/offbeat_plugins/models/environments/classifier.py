@@ -79,7 +79,7 @@ class EnvironmentBayes(Classifier):
             )
         table = fitting.Table(data.segments, places)
         centre, scale = centre_and_scale(data.labelled()[0], options.shared_unit)
-        self._scaling = np.array([centre.astype(np.float32), 1 / scale], np.float64)
+        self._scaling = np.array([centre, 1 / scale])
         plain = partial(self._view, 0.0)
         strength, limit = fitting.hold_out(table, classes, plain, options.ridge, self._order, options.strength)
         cells = table.cells(range(classes), self._views())

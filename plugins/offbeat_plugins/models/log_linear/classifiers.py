@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from offbeat.plugin import Array, BaseOptions, BundleError, Classifier, Field, State, TrainingData
+from offbeat.plugin import Array, BaseOptions, Classifier, Field, State, TrainingData
 from offbeat_plugins.kernels.log_linear import transfers, window_posteriors
 from offbeat_plugins.models import novelty
 from offbeat_plugins.models.log_linear.network import Windows, loss_and_gradient
@@ -74,9 +74,8 @@ class Llgmn(Classifier):
         return len(self.classes), states, states, self.options.components, 1 + width * (width + 3) // 2
 
     def prepare(self) -> None:
-        centre, scale = (self.parameters.checked(name, self.signal.width) for name in ("centre", "scale"))
-        if (scale <= 0).any():
-            raise BundleError(f"{self.name} has a scale that is not positive")
+        centre = self.parameters.checked("centre", self.signal.width)
+        scale = self.parameters.checked("scale", self.signal.width, positive=True)
         weights = self.parameters.checked("weights", *self._weights_shape(), dtype=np.float32)
         self._scaling, self._weights = np.array([centre, 1 / scale], np.float32), weights.reshape(-1, weights.shape[-1])
         self._length, self._links = self.shape()[1], weights.shape[:3]

@@ -41,8 +41,6 @@ class Mixture(Classifier):
         options, random = self.options, np.random.default_rng(data.seed)
         frames, labels = data.labelled()
         centre, scale = centre_and_scale(frames, options.shared_unit)
-        # Rounded as the kernel will round it, which matters where the offset dwarfs the spread.
-        centre = centre.astype(np.float32).astype(np.float64)
         by_class = [
             (random.permutation(frames[labels == label])[:_MOST_FRAMES] - centre) / scale
             for label in range(len(self.classes))

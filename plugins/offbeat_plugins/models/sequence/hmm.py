@@ -9,6 +9,7 @@ from offbeat_plugins.kernels import markov
 from offbeat_plugins.kernels.evidence import COMPLEMENT_SWITCHING, hmm_evidence
 from offbeat_plugins.models.sequence import base, em
 from offbeat_plugins.models.sequence.mixtures import PSEUDOCOUNT, Mixtures, normalised
+from offbeat_plugins.models.sequence.padding import padded, padded_mixtures, padded_transitions
 
 
 class ChainOptions(base.SequenceOptions):
@@ -35,16 +36,16 @@ class Hmm(base.SequenceModel):
             results.append(em.converge(sequences, *start, options.iterations, options.tolerance))
         chains = [each.chain for each in results]
         size = max(len(chain.initial) for chain in chains)
-        occupancy = base.padded([normalised(each.occupancy.sum(axis=0) + PSEUDOCOUNT) for each in results], size)
-        transitions = base.padded_transitions([chain.transitions for chain in chains], size)
+        occupancy = padded([normalised(each.occupancy.sum(axis=0) + PSEUDOCOUNT) for each in results], size)
+        transitions = padded_transitions([chain.transitions for chain in chains], size)
         changing = (occupancy * (1 - np.diagonal(transitions, axis1=1, axis2=2))).sum(axis=1)
         parameters = {
-            "initial": base.padded([chain.initial for chain in chains], size),
+            "initial": padded([chain.initial for chain in chains], size),
             "occupancy": occupancy,
             "transitions": transitions,
         }
         mean_dwell = np.mean(1 / changing[changing > 1e-9]) if (changing > 1e-9).any() else 0
-        return base.padded_mixtures([chain.mixtures for chain in chains], size), float(mean_dwell), parameters
+        return padded_mixtures([chain.mixtures for chain in chains], size), float(mean_dwell), parameters
 
     def prepare_chains(self) -> None:
         classes, size = len(self.classes), self.states // len(self.classes)

@@ -12,6 +12,10 @@ from offbeat_plugins.kernels.evidence import hsmm_evidence
 from offbeat_plugins.models.sequence import base, dwell, em
 from offbeat_plugins.models.sequence.hmm import ChainOptions
 from offbeat_plugins.models.sequence.mixtures import PSEUDOCOUNT, Mixtures, Prior, normalised
+from offbeat_plugins.models.sequence.padding import padded, padded_mixtures, padded_transitions
+
+_INTERRUPTION = 1e-4
+"""The chance, at each frame, of the unlearned state."""
 
 _NEVER = 1e18
 _MOST_CHOSEN_CELLS = 500
@@ -24,7 +28,6 @@ class HsmmOptions(ChainOptions):
     overdue: float = Field(
         1.5, ge=0, description="a state held this many times its longest in training is strange; 0 for never"
     )
-    interruption: float = Field(1e-4, ge=1e-30, le=0.5, description="the chance, at each frame, of the unlearned state")
     rule: Literal["calibrated", "posterior"] = Field(
         "calibrated", description='"posterior" flags when every class is in its unlearned state, as in the paper'
     )
@@ -54,17 +57,17 @@ class Hsmm(base.SequenceModel):
         ]
         chains = [each.chain for each in results]
         size = max(len(chain.initial) for chain in chains)
-        counts = base.padded([np.asarray(each.dwells) for each in results], size)
+        counts = padded([np.asarray(each.dwells) for each in results], size)
         tables = np.array([[dwell.smoothed(row) for row in each] for each in counts])
-        longest = base.padded([_longest(each, step) for each, step in zip(by_class, results, strict=True)], size)
+        longest = padded([_longest(each, step) for each, step in zip(by_class, results, strict=True)], size)
         parameters = {
-            "occupancy": base.padded([normalised(each.occupancy.sum(axis=0) + PSEUDOCOUNT) for each in results], size),
-            "transitions": base.padded_transitions([chain.transitions for chain in chains], size),
+            "occupancy": padded([normalised(each.occupancy.sum(axis=0) + PSEUDOCOUNT) for each in results], size),
+            "transitions": padded_transitions([chain.transitions for chain in chains], size),
             "dwell": tables,
             "longest_dwell": longest,
         }
         mean_dwell = dwell.mean(tables)[longest > 0].mean() if longest.any() else 0
-        return base.padded_mixtures([chain.mixtures for chain in chains], size), float(mean_dwell), parameters
+        return padded_mixtures([chain.mixtures for chain in chains], size), float(mean_dwell), parameters
 
     def options_to_teach(self) -> HsmmOptions:
         return self.options.model_copy(update={"max_dwell": self._dwell.shape[2] / self.signal.rate})
@@ -104,7 +107,7 @@ class Hsmm(base.SequenceModel):
         transitions[:, :size, :size], transitions[:, size, :size] = self._transitions, self._occupancy
         unlearned = 0.9 * dwell.gamma(cells / 4, 2, cells) + 0.1 * np.eye(cells)[-1]
         tables = np.concatenate([self._dwell, np.tile(unlearned, (classes, 1, 1))], axis=1)
-        self.chains = transitions, tables, em.linger(cells), options.interruption
+        self.chains = transitions, tables, em.linger(cells), _INTERRUPTION
         self._shares = normalised(self._occupancy > 0)
         longest = self.parameters.checked("longest_dwell", classes, size)
         self._limits = np.where((longest > 0) & (options.overdue > 0), options.overdue * longest + 2, _NEVER)
