@@ -1,6 +1,7 @@
 """A stretch of signal with what is known about it."""
 
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -77,7 +78,7 @@ def numbered_channels(count: int) -> tuple[str, ...]:
 
 def channel_key(name: str) -> str:
     """What must agree for two names to mean the same channel."""
-    return " ".join(name.replace("_", " ").split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", name).replace("_", " ").split()).casefold()
 
 
 def channel_order(found: Sequence[str], wanted: Sequence[str]) -> list[int] | None:

@@ -153,9 +153,9 @@ def test_a_refused_chunk_names_the_cause_and_changes_nothing(model, signal):
 
 
 def test_a_recording_is_checked_for_its_rate_and_matched_by_name(recordings, signal):
-    names = list("abcdefgh")
+    names, respelt = list("abcdéfgh"), [*"HGF", "E\u0301", *"DCBA"]
     model = train([Recording(each.samples, 200, each.labels, each.group, names) for each in recordings])
-    assert_identical(model.predict(Recording(signal[:, ::-1], 201, channels=list("HGFEDCBA"))), model.predict(signal))
+    assert_identical(model.predict(Recording(signal[:, ::-1], 201, channels=respelt)), model.predict(signal))
     with pytest.raises(InputError, match="the recording is at 100 Hz"):
         model.predict(Recording(signal, 100))
     with pytest.raises(InputError, match="they are a, b"):
