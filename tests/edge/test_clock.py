@@ -1,11 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from offbeat_client.edge import Block, Layout
+from offbeat_client.edge import Block, Layout, Need
 from offbeat_client.edge.clock import Clock
 from offbeat_client.edge.pieces import filled, joined
+from offbeat_client.edge.sources import polling
 
 NOW = 1.8e9
 
@@ -61,6 +64,33 @@ def test_a_device_that_restarts_is_tied_to_the_agents_clock_again():
     pieces = clock.place(block([0], np.array([0.0]), np.array([0])), NOW + 3)
     assert shape(pieces) == [(299, "clock-jump"), (1, None)]
     assert pieces[1].times[0] == NOW + 3
+
+
+def test_a_counter_that_starts_anew_where_it_stood_hides_no_break():
+    clock = Clock(100)
+    clock.place(block([0], counters=np.array([1])), NOW)
+    clock.open(Layout(()))
+    assert shape(clock.place(block([0], counters=np.array([1])), NOW + 2)) == [(199, "interrupted"), (1, None)]
+
+
+def test_polls_are_counted_across_connections(monkeypatch):
+    """Some gateways hang up after each answer."""
+
+    class Gateway(polling.PolledSource):
+        def connect(self):
+            return ("a",)
+
+        def poll(self):
+            return [0.0]
+
+    source, clock, pieces = Gateway(), Clock(10), []
+    for now in (100, 100.35, 100.75):
+        fake = SimpleNamespace(monotonic=lambda now=now: now, time=lambda now=now: NOW + now, sleep=lambda _: None)
+        monkeypatch.setattr(polling, "time", fake)
+        clock.open(source.open(Need(rate=10)))
+        pieces += clock.place(source.read(), NOW + now)
+    assert shape(pieces) == [(1, None), (2, "interrupted"), (1, None), (3, "interrupted"), (1, None)]
+    assert clock.jumps == 0
 
 
 def test_wavering_times_within_the_jitter_lose_nothing():

@@ -1,12 +1,14 @@
 """The command as people use it: replay, record, calibrate, the live view, metrics and the light distribution."""
 
 import csv
+import dataclasses
 import io
 import os
 import pty
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,11 @@ from prometheus_client.parser import text_string_to_metric_families
 import offbeat
 from offbeat.serving.process import spawn
 from offbeat.simulation import simulate
-from tests.edge.rig import assert_verdicts, lines
+from offbeat_client.edge import agent, config
+from offbeat_client.edge.sinks.jsonl import JsonLinesSink
+from offbeat_client.readers.options import ReadOptions, flag_of
+from offbeat_proto.errors import UnavailableError
+from tests.edge.rig import EDGE, assert_verdicts, lines
 from tests.serving import free_address, tool
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -32,7 +38,45 @@ def test_replay_writes_csv_and_names_what_is_wrong(edge, model, signal):
     assert [row["label"] for row in rows] == model.predict(signal).names.tolist()
     assert "expects 8 channels" in edge.run(*replay, expect=1).log
     assert "did you mean 'gestures'" in edge.run(*replay[:-1], "gesture", expect=1).log
-    assert "first start needs a server" in edge.run(*replay[:3], free_address(), *replay[4:], expect=1).log
+
+
+def test_replay_has_the_reading_options_of_predict():
+    def flags(*command):
+        page = subprocess.check_output([*command, "--help"], text=True, env=os.environ | {"COLUMNS": "200"})
+        return set(re.findall(r"--[a-z-]+", page))
+
+    reading = {flag_of(each.name) for each in dataclasses.fields(ReadOptions)}
+    assert flags(*EDGE, "replay") & reading == flags(sys.executable, "-m", "offbeat", "predict") & reading != set()
+
+
+def test_the_first_start_waits_a_while_for_a_server(edge, models, model, signal, monkeypatch):
+    edge.address = free_address()
+    edge.play(signal)
+    monkeypatch.setattr(agent, "_FIRST_START_SECONDS", 0)
+    with pytest.raises(UnavailableError, match="first start needs a server"):
+        agent.Agent(config.load(edge.path))
+    edge.start().logged("for a server at")
+    with spawn(models, edge.address):
+        assert_verdicts(edge.wait().records("verdict"), model, signal)
+
+
+def test_a_slow_reader_gets_every_verdict(edge, signal, monkeypatch):
+    delivered = []
+    monkeypatch.setattr(agent, "_GRACE_SECONDS", 0.2)
+    monkeypatch.setattr(JsonLinesSink, "deliver", lambda _, message: delivered.append(time.sleep(1) or message))
+    with agent.Agent(config.load(edge.play(signal).path)) as running:
+        assert running.run()
+    assert b"".join(delivered).count(b'"type":"verdict"') == len(signal)
+
+
+def test_a_fault_late_in_a_file_comes_after_the_verdicts_before_it(edge, models, model, signal, cli):
+    signal, path = np.tile(signal, (40, 1)), edge.folder / "a.csv"
+    path.write_bytes(lines(signal.tolist()) + b"1,2,x,4,5,6,7,8\r\n")
+    predicted = cli("predict", models / "gestures.offbeat", path, expect=1).stdout.count("\n") - 1
+    edge.configure({"type": "file", "path": "a.csv", "speed": "full"}).run(expect=1)
+    assert (len(edge.records("verdict")), "line 64001" in edge.log) == (predicted, True)
+    path.write_bytes(lines(signal.tolist()))
+    assert_verdicts(edge.run().records("verdict", "gap"), model, signal)
 
 
 def test_record_writes_what_train_reads(edge, cli):
@@ -100,7 +144,7 @@ def test_the_live_view_and_the_metrics_show_drift_and_keep_names_as_text(edge, d
     os.set_blocking(screen, False)
     name, address = 'bed "1"\n\x1b]0;x\x07', free_address()
     edge.configure({"type": "serial", "port": device.link, "jitter": 60}, model="plant", name=name, metrics=address)
-    command = [sys.executable, "-m", "offbeat_client.edge", "run", edge.path]
+    command = [*EDGE, "run", edge.path]
     edge.process = subprocess.Popen(command, stderr=terminal, env=os.environ | {"TERM": "xterm"})
     (edge.folder / "log").write_text(f"metrics on http://{address}/metrics")
     shown = io.BytesIO()
@@ -171,14 +215,14 @@ def test_the_light_wheel_streams_a_file_by_itself(edge, model, signal):
 
     run(sys.executable, "-m", "build", "--outdir", "dist", ROOT / "clients")
     run(sys.executable, "-m", "venv", "--without-pip", "env")
-    pip, agent = (sys.executable, "-m", "pip", "--python", "env"), edge.folder / "env/bin/offbeat-edge"
+    pip, light = (sys.executable, "-m", "pip", "--python", "env"), edge.folder / "env/bin/offbeat-edge"
     run(*pip, "install", "--no-compile", *edge.folder.glob("dist/*.whl"))
     installed = {
         line.partition("==")[0].replace("_", "-") for line in run(*pip, "list", "--format=freeze").stdout.split()
     }
     assert installed - {"typing-extensions"} == {"offbeat-edge", "grpcio", "numpy", "protobuf"}
 
-    run(agent, "run", edge.play(signal).path)
+    run(light, "run", edge.play(signal).path)
     assert_verdicts(edge.records("verdict"), model, signal)
     edge.configure({"type": "serial", "port": "COM3"})
-    assert "pip install 'offbeat-edge[serial]'" in run(agent, "run", edge.path, expect=1).stderr
+    assert "pip install 'offbeat-edge[serial]'" in run(light, "run", edge.path, expect=1).stderr

@@ -12,6 +12,7 @@ from offbeat_proto.errors import InputError, OffbeatError
 
 ROOT = Path(__file__).resolve().parents[2]
 SERIAL = '[source]\ntype = "serial"\nport = "COM3"\n'
+OPC_UA = '[source]\ntype = "opcua"\nurl = "opc.tcp://example.invalid"\nnodes = {a = "i=1"}\n'
 SINK = SERIAL + "[[sinks]]\n"
 
 
@@ -48,6 +49,11 @@ def test_as_windows_saves_it(tmp_path, encoding):
         ('[source]\ntype = "seriall"', "did you mean 'serial'"),
         ('[source]\ntype = "brainflow"\nboard = "cython"', "did you mean 'cyton'"),
         ('[source]\ntype = "opcua"\nurl = "opc.tcp://127.0.0.1:1"\nnodes = {a = "Flow"}', "nodes.a is no node id"),
+        (f'{OPC_UA}certificate = "c"\nkey = "k"\nserver_certificate = "s"', "give all of security"),
+        (f'{OPC_UA}security = "Basic256Sha256"', "give all of security"),
+        (f'{OPC_UA}password_file = "p"', "needs a username"),
+        (f'{SINK}type = "mqtt"\ntopic = "a"\npassword_file = "p"', "needs a username"),
+        (f'{SINK}type = "mqtt"\ntopic = "a"\nkey = "k"', "needs its certificate"),
         (f'{SINK}type = "csv"', r"sinks\[1\].path is missing"),
         (f'{SINK}type = "csv"\npath = "a"\n[[sinks]]\ntype = "csv"\npath = "b"', "two sinks are named 'csv'"),
         (f'{SINK}type = "webhook"\nurl = "example.invalid"', "must look like https://"),

@@ -18,7 +18,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from offbeat_client.edge.sinks.csv import CsvSink
 from offbeat_client.readers import read_recordings
-from tests.edge.rig import assert_verdicts
+from tests.edge.rig import assert_verdicts, lines
 from tests.serving import eventually
 
 JSONL = {"type": "jsonl", "path": "out.jsonl"}
@@ -129,6 +129,20 @@ def test_mqtt(edge, mosquitto, model, twice):
     listener.disconnect()
     listener.loop_stop()
     assert_verdicts([each for topic, batch in heard if topic == "ward/7/verdict" for each in batch], model, twice)
+
+
+def test_an_mqtt_password_is_checked_at_the_start_and_waited_for_later(edge, device, mosquitto, signal):
+    sink = {"type": "mqtt", "address": mosquitto.address, "topic": "a", "username": "u", "password_file": "password"}
+    edge.configure({"type": "serial", "port": device.link, "timeout": 200}, sinks=[JSONL, sink])
+    assert "cannot read" in edge.run(expect=1).log
+    (edge.folder / "password").write_text("s3cret")
+    edge.start().logged("the source is open")
+    (edge.folder / "password").rename(edge.folder / "away")
+    device.send(b"\n" + lines(signal[:10].tolist()))
+    edge.logged("will be tried again")
+    (edge.folder / "away").rename(edge.folder / "password")
+    edge.logged("sink mqtt works again")
+    assert len(edge.stop().records("verdict")) == 10
 
 
 def test_a_webhook_is_tried_again_but_a_refused_message_is_not(edge, receiver, model, twice):

@@ -53,6 +53,21 @@ def test_a_files_own_date_is_passed_on(edge, plant, stamp):
     assert edge.records("verdict")[50]["time"] == "2023-11-14T22:13:21.000000Z"
 
 
+def test_a_files_uneven_times_are_passed_on_across_blocks_and_a_restart(edge, plant):
+    model, samples = plant
+    samples = np.tile(samples, (700, 1))
+    stamps = 1_700_000_000_000 + np.cumsum(np.resize([20, 20, 20, 21], len(samples)))
+    rows = lines([stamp, *row] for stamp, row in zip(stamps.tolist(), samples.tolist(), strict=True))
+    (edge.folder / "a.csv").write_bytes(b"time (ms),flow,level,heat\n" + rows)
+    edge.configure({"type": "file", "path": "a.csv", "speed": "full"}, model="plant", spool={"megabytes": 0.1})
+    edge.start().classified(1)
+    edge.kill()
+    records = edge.run().records("verdict", "gap")
+    assert_verdicts(records, model, samples)
+    times = np.array([each["time"][:-1] for each in records], "datetime64[us]").astype(np.int64)
+    assert np.abs(times - 1000 * stamps).max() <= 1
+
+
 def test_serial_lines_with_a_garbled_one_and_an_unplugged_cable(edge, device, model, signal):
     edge.configure({"type": "serial", "port": device.link, "jitter": 60, "timeout": 60}).start()
     edge.logged("the source is open")

@@ -3,7 +3,10 @@
 import contextlib
 import shutil
 import sqlite3
+import threading
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +15,10 @@ from hypothesis import strategies as st
 
 import offbeat
 from offbeat.serving.process import spawn
+from offbeat_client.edge import config
+from offbeat_client.edge.feeder import Feeder
+from offbeat_client.edge.health import Health
+from offbeat_client.edge.journal import Journal
 from offbeat_client.edge.pieces import Piece, filled
 from offbeat_client.edge.spool import Spool, SpoolError
 from tests.edge.rig import assert_verdicts, lines
@@ -66,6 +73,35 @@ def test_a_replay_killed_again_and_again_tells_each_sample_once(edge, model, sig
     assert_verdicts(edge.run().records("verdict", "gap"), model, signal)
     episodes = [(each["sample"], each["end_sample"]) for each in edge.records("episode")]
     assert episodes[:-1] == [(each.start, each.end) for each in model.predict(signal).episodes]
+
+
+def test_a_file_that_is_stopped_while_the_spool_is_full_skips_no_sample(edge, model, signal, monkeypatch):
+    """Room comes just after the feeder has given up on the first of three pieces."""
+    stop, settings = threading.Event(), config.load(edge.play(signal).path)
+    times, answers = np.arange(10) / 200, iter([False])
+    pieces = [Piece(10, times, signal[:10]), Piece.gap(5, 0.05, "unreadable"), Piece(10, times + 1, signal[10:20])]
+    intake = SimpleNamespace(source=settings.make_source(), pieces=lambda *_: (each for each in [pieces]))
+    with contextlib.closing(Spool(settings.spool_folder, 100_000)) as spool:
+        monkeypatch.setattr(spool.changed, "wait_for", lambda *_: next(answers, True))
+        stop.set()
+        Feeder(intake, spool, Journal.begin(spool, settings, model.info, None), Health(), stop).run(0.1, None)
+        assert spool.end == 0
+
+
+def test_a_spool_that_was_left_too_full_is_trimmed(edge, model, signal):
+    """All that it holds is classified and checkpointed, as after a kill before the trim, or with fewer megabytes."""
+    signal = np.tile(signal, (3, 1))
+    settings = config.load(edge.play(signal, spool={"megabytes": 0.1}).path)
+    stream = model.stream()
+    stream.push(signal[:3200])
+    with contextlib.closing(Spool(settings.spool_folder, 10**6)) as spool:
+        journal = Journal.begin(spool, settings, replace(model.info, name="gestures"), None)
+        for at in range(0, 3200, 100):
+            spool.append([Piece(100, journal.origin.began + np.arange(at, at + 100) / 200, signal[at : at + 100])])
+        journal.progress.reported = 3200
+        spool.update(journal.state("progress") | {"checkpoint": stream.checkpoint()})
+    found = [(each["sample"], each["label"]) for each in edge.run().records("verdict")]
+    assert found == list(enumerate(model.predict(signal).names.tolist()))[3200:]
 
 
 def test_an_episode_longer_than_the_spool_keeps_its_times(edge, plant):

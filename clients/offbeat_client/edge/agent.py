@@ -9,19 +9,20 @@ from typing import Self
 
 from offbeat_client.edge.config import Config
 from offbeat_client.edge.courier import Courier
+from offbeat_client.edge.feeder import Feeder
 from offbeat_client.edge.health import Health
 from offbeat_client.edge.intake import Intake
 from offbeat_client.edge.journal import Journal, fingerprint
-from offbeat_client.edge.pieces import Piece
 from offbeat_client.edge.relay import PASSING, Relay
-from offbeat_client.edge.spool import FULL, Spool
-from offbeat_proto import files
-from offbeat_proto.errors import CheckpointError, ServerError, UnavailableError
+from offbeat_client.edge.source import SourceError
+from offbeat_client.edge.spool import Spool
+from offbeat_proto import ModelInfo, files
+from offbeat_proto.errors import CheckpointError, InputError, ServerError, UnavailableError
 
 log = logging.getLogger(__name__)
 
 _GRACE_SECONDS = 5.0
-_LEAD_BYTES = 2**23  # How far a source that can wait may run ahead of the server.
+_FIRST_START_SECONDS = 20.0  # For a server that was started together with the agent.
 
 
 class Agent:
@@ -47,7 +48,8 @@ class Agent:
             for name in self._spool.backlog.keys() - sinks.keys():
                 log.warning("the spool keeps messages for a sink named %s, which the config no longer has", name)
             self._journal = self._resume_or_begin()
-            self._intake = Intake(config, self._source, self._journal.model, self._health)
+            intake = Intake(config, self._source, self._journal.model, self._health)
+            self._feeder = Feeder(intake, self._spool, self._journal, self._health, self.stopping)
             self._relay = self._make_relay(self._journal)
             self._resources = stack.pop_all()
 
@@ -69,20 +71,20 @@ class Agent:
 
         `tick` is called about ten times a second.
         """
-        intake = self._start(self._spool_source)
-        relay = self._start(lambda: self._relay.run(self._ended, self._halt))
+        feeder = self._start(self._feed)
+        relay = self._start(self._classify)
         couriers = [self._start(courier.run, self._halt) for courier in self._couriers]
         try:
             while relay.is_alive() and not self.stopping.is_set():
                 relay.join(0.1)
                 tick()
-            intake.join(_GRACE_SECONDS)
-            self._wait(lambda: not relay.is_alive(), tick, lambda: False)
-            self._wait(lambda: not self._undelivered(), tick, lambda: not self.stopping.is_set())
+            feeder.join(_GRACE_SECONDS)
+            self._wait(lambda: not relay.is_alive(), tick)
+            self._wait(lambda: not self._undelivered(), tick, self._worth_waiting)
         finally:
             self.stopping.set()
             self._halt.set()
-            for thread in (intake, relay, *couriers):
+            for thread in (feeder, relay, *couriers):
                 thread.join(0.5)
         if self._failures:
             raise self._failures[0]
@@ -100,18 +102,32 @@ class Agent:
                 log.info("going on with the stream in %s", self._spool.folder)
                 return last
             self._finish(last)
-        try:
-            with self._client.stream(
-                config.model_name, version=config.version, min_episode=config.min_episode, profile=self._profile
-            ) as trial:
-                model = trial.model
-        except CheckpointError as error:
-            raise CheckpointError(f"{config.profile}: {error}") from None
-        except UnavailableError as error:
-            if last is None or last.model.name != config.model_name:
-                raise UnavailableError(f"{error}; the first start needs a server, to learn the model") from None
-            model = last.model
-        return Journal.begin(self._spool, config, model, self._profile)
+        known = last.model if last and last.model.name == config.model_name else None
+        return Journal.begin(self._spool, config, self._ask_for_model(known), self._profile)
+
+    def _ask_for_model(self, known: ModelInfo | None) -> ModelInfo:
+        """It opens a stream, so that the server judges the settings too. Without a server, the `known` one will do."""
+        config, deadline = self._config, time.monotonic() + _FIRST_START_SECONDS
+        while True:
+            try:
+                with self._client.stream(
+                    config.model_name,
+                    version=config.version,
+                    false_alarm_rate=config.false_alarm_rate,
+                    min_episode=config.min_episode,
+                    profile=self._profile,
+                ) as trial:
+                    return trial.model
+            except CheckpointError as error:
+                raise CheckpointError(f"{config.profile}: {error}") from None
+            except UnavailableError as error:
+                if known:
+                    return known
+                if time.monotonic() > deadline:
+                    raise UnavailableError(f"{error}; the first start needs a server, to learn the model") from None
+                log.warning(
+                    "waiting up to %g s for a server at %s", _FIRST_START_SECONDS, ", ".join(config.server.address)
+                )
 
     def _finish(self, journal: Journal) -> None:
         with contextlib.closing(self._make_relay(journal)) as relay, self._delivering():
@@ -141,69 +157,38 @@ class Agent:
     def _make_relay(self, journal: Journal) -> Relay:
         return Relay(self._client, self._spool, journal, self._couriers, self._health)
 
-    def _spool_source(self) -> None:
-        spool, rate = self._spool, self._journal.model.rate
-        _, last = spool.read(spool.end - 1, spool.end, rate)
-        place = (self._journal.origin.began, spool.end, last[0].last_time(rate) if last else None)
-        left = 2**62 if self._seconds is None else max(round(self._seconds * rate), 1)
-        held: list[Piece] = []
-        due = 0.0
+    def _feed(self) -> None:
         try:
-            with contextlib.closing(self._intake.pieces(self.stopping, *place)) as reading:
-                for pieces in reading:
-                    for piece in pieces:
-                        if left:
-                            held.append(piece.cut(0, left, rate))
-                            left -= held[-1].count
-                    if not left:
-                        break
-                    if held and (time.monotonic() >= due or not self._source.live):
-                        due, batch, held = time.monotonic() + self._config.interval, held, []
-                        self._store(batch)
-        finally:
-            self._store(held)
+            self._feeder.run(self._config.interval, self._seconds)
+        except (InputError, SourceError) as error:
+            if self._source.live:
+                raise
+            # A fault in a file is told after the verdicts before it.
+            self._failures.append(error)
         self._ended.set()
 
-    def _store(self, pieces: list[Piece]) -> None:
-        spool, health = self._spool, self._health
-        if self._source.live:
-            stored = spool.append(pieces)
-        else:
-            stored = [each for piece in pieces for each in self._store_patiently(piece)]
-        health.received += sum(piece.count for piece in pieces if not piece.reason)
-        for piece in stored:
-            if piece.reason:
-                health.lost[piece.reason] += piece.count
-            if piece.reason == FULL:
-                log.warning("the spool is full, so new samples are lost; spool.megabytes sets its size")
-
-    def _store_patiently(self, piece: Piece) -> list[Piece]:
-        spool, model = self._spool, self._journal.model
-        stored: list[Piece] = []
-        sample_bytes = 4 * len(model.channels) + 8
-        rows = max(spool.capacity // 8 // sample_bytes, 1)
-
-        def has_room() -> bool:
-            return spool.size <= 0.75 * spool.capacity and self._relay.waiting * sample_bytes < _LEAD_BYTES
-
-        for at in range(0, piece.count, rows):
-            with spool.changed:
-                while not spool.changed.wait_for(has_room, 0.1):
-                    if self.stopping.is_set():
-                        return stored
-            stored += spool.append([piece.cut(at, at + rows, model.rate)])
-        return stored
+    def _classify(self) -> None:
+        """After a failure the stream stays unfinished, for the next start to go on with."""
+        with contextlib.closing(self._relay):
+            if self._relay.run(self._ended, self._halt) and not self._failures:
+                self._relay.finish()
 
     def _undelivered(self) -> list[str]:
         return [courier.name for courier in self._couriers if courier.backlog]
 
-    def _wait(self, done: Callable[[], bool], tick: Callable[[], None], unhurried: Callable[[], bool]) -> None:
-        """For a few seconds, which start anew with each delivery while `unhurried`."""
-        deadline, delivered = time.monotonic() + _GRACE_SECONDS, 0
+    def _worth_waiting(self) -> bool:
+        """A sink that is only slow is waited for, unless a stop was asked for."""
+        return not self.stopping.is_set() and any(each.backlog and each.health.up for each in self._couriers)
+
+    def _wait(
+        self, done: Callable[[], bool], tick: Callable[[], None], patient: Callable[[], bool] = lambda: False
+    ) -> None:
+        """For a few seconds, which start anew for as long as `patient`."""
+        deadline = time.monotonic() + _GRACE_SECONDS
         while not done() and time.monotonic() < deadline and not self._halt.is_set():
             time.sleep(0.02)
             tick()
-            if unhurried() and delivered < (delivered := sum(each.health.delivered for each in self._couriers)):
+            if patient():
                 deadline = time.monotonic() + _GRACE_SECONDS
 
     def _start(self, work: Callable[..., None], *arguments: object) -> threading.Thread:

@@ -8,7 +8,7 @@ from typing import Any
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from offbeat_client.edge.credentials import read_secret, tls_context
+from offbeat_client.edge.credentials import check_login, read_secret, tls_context
 from offbeat_proto.address import Address
 from offbeat_proto.errors import InputError
 
@@ -30,15 +30,23 @@ class Broker:
         Address.parse(self.address)
         if not self.topic:
             raise InputError("the topic is empty")
+        check_login(self.username, self.password_file)
+        if self.key and not self.certificate:
+            raise InputError("key needs its certificate")
         self._client: Client | None = None
 
-    def connect(self) -> Client:
-        """Raises OSError unless the broker accepts. It does not reconnect by itself, so no break goes unseen."""
-        client = self._client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+    def make_client(self) -> Client:
+        """It does not reconnect by itself, so no break goes unseen. Raises InputError for a faulty file."""
+        client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
         if self.username:
             client.username_pw_set(self.username, read_secret(self.password_file) if self.password_file else None)
         if self.tls or self.ca or self.certificate:
             client.tls_set_context(tls_context(self.ca, self.certificate, self.key))
+        return client
+
+    def connect(self) -> Client:
+        """Raises OSError unless the broker accepts."""
+        client = self._client = self.make_client()
         answered, answers = threading.Event(), []
 
         def on_connect(*arguments: Any) -> None:

@@ -12,7 +12,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from offbeat_client.edge import config as configs
 from offbeat_client.edge import metrics
@@ -22,18 +22,28 @@ from offbeat_client.edge.config import Config
 from offbeat_client.edge.console import Console
 from offbeat_client.edge.record import record
 from offbeat_client.readers import ReadOptions
-from offbeat_client.readers.options import flag_of
+from offbeat_client.readers.options import Gaps, TimeUnit, flag_of
 from offbeat_proto.address import Address
 from offbeat_proto.errors import InputError, OffbeatError, OffbeatWarning
 
 log = logging.getLogger(__name__)
 
-# The readers' options that bear on samples, and the type of each.
-_READING: dict[str, type] = {
-    "rate": float,
-    **dict.fromkeys(("channels", "ignore_columns", "label_column", "time_column", "time_unit", "gaps"), str),
-    **dict.fromkeys(("encoding", "delimiter", "decimal", "sheet", "variable", "raw_type"), str),
-    **dict.fromkeys(("raw_channels", "raw_offset"), int),
+# The readers' options that bear on samples: the type of each, and the name of its value.
+_READING: dict[str, tuple[type, str]] = {
+    "rate": (float, "HZ"),
+    "channels": (str, "A,B,..."),
+    **dict.fromkeys(("ignore_columns", "label_column", "group_column", "environment_column"), (str, "COLUMN")),
+    "time_column": (str, "COLUMN"),
+    "time_unit": (str, "|".join(get_args(TimeUnit))),
+    "gaps": (str, "|".join(get_args(Gaps))),
+    "encoding": (str, "NAME"),
+    "delimiter": (str, "CHAR"),
+    "decimal": (str, ".|,"),
+    "sheet": (str, "NAME"),
+    "variable": (str, "NAME"),
+    "raw_type": (str, "TYPE"),
+    "raw_channels": (int, "N"),
+    "raw_offset": (int, "BYTES"),
 }
 
 
@@ -200,7 +210,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--pause", type=_number(float, 0), metavar="SECONDS", help="wait so long, and not for Enter")
     for sub in (replay, adapt):
         group = sub.add_argument_group("reading a file, as in `offbeat predict`")
-        for name, kind in _READING.items():
+        for name, (kind, value) in _READING.items():
             action = "append" if name == "ignore_columns" else "store"
-            group.add_argument(flag_of(name), dest=f"read_{name}", type=kind, action=action, metavar="VALUE")
+            group.add_argument(flag_of(name), dest=f"read_{name}", type=kind, action=action, metavar=value)
     return parser

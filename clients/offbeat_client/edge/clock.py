@@ -36,7 +36,7 @@ class Clock:
     def open(self, layout: Layout, jitter: float | None = None) -> None:
         """The source has been opened, and so has missed whatever happened since its last sample."""
         self._jitter, self._arrival_jitter = (layout.jitter, _ARRIVAL_JITTER) if jitter is None else (jitter, jitter)
-        self._modulus, self._unix_time = layout.modulus, layout.unix_time
+        self._modulus, self._complete = layout.modulus, layout.complete
         self._fresh, self._anchor = True, 0.0
         self._stamp: float | None = None
         self._window: tuple[float, int] | None = None
@@ -46,6 +46,9 @@ class Clock:
     def place(self, block: Block, now: float) -> list[Piece]:
         """The block, which arrived at Unix time `now`, with the gaps before and within it."""
         count = len(block.samples)
+        if self._complete and block.times is not None:
+            none = np.zeros(count, np.int64)
+            return self._pieces(block, block.times, none, none, none)
         silence = 0.0 if self._heard is None else max(now - self._heard, 0.0)
         counted, reset = self._count(block.counters, count, silence)
         if block.times is None:
@@ -89,6 +92,8 @@ class Clock:
         counted = np.where(reset, -1, np.maximum(steps - 1, 0))
         if self._counter is None:
             counted[0] = -1
+        elif self._fresh and not steps[0]:
+            counted[0], reset[0] = -1, True
         self._counter = int(counters[-1])
         return counted, reset
 
@@ -111,7 +116,7 @@ class Clock:
         starts = sorted({*np.flatnonzero(jumped).tolist(), *([0] if self._stamp is None else [])})
         for start, stop in pairwise([*starts, len(stamps)]):
             self._anchor = 0.0
-            if not (self._unix_time or is_unix_time(stamps[start])):
+            if not is_unix_time(stamps[start]):
                 earliest = (times[start - 1] if start else self._last or 0.0) + self._period
                 self._anchor = max(now - (len(stamps) - 1 - start) * self._period, earliest) - stamps[start]
             times[start:stop] = stamps[start:stop] + self._anchor

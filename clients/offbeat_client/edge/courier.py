@@ -8,6 +8,7 @@ from offbeat_client.edge.health import SinkHealth
 from offbeat_client.edge.report import Report
 from offbeat_client.edge.sink import DeliveryError, RefusedError, Sink
 from offbeat_client.edge.spool import Spool
+from offbeat_proto.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ class Courier:
         except RefusedError as error:
             log.warning("sink %s: a message was refused, and is dropped: %s", self.name, error)
             self.health.refused += 1
-        except (DeliveryError, OSError) as error:
+        except (DeliveryError, InputError, OSError) as error:
             if isinstance(error, BrokenPipeError) and self.sink.owns_output:
                 raise
             log.warning("sink %s: delivery failed, and will be tried again: %s", self.name, error)

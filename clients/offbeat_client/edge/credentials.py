@@ -15,6 +15,11 @@ def read_secret(path: Path) -> str:
     return secret
 
 
+def check_login(username: str | None, password_file: Path | None) -> None:
+    if password_file and not username:
+        raise InputError("password_file needs a username")
+
+
 def tls_context(ca: Path | None, certificate: Path | None = None, key: Path | None = None) -> ssl.SSLContext:
     """Trusts `ca`, or else the system's authorities."""
     try:

@@ -5,7 +5,7 @@ import numpy as np
 from offbeat_client.edge.journal import Journal
 from offbeat_client.edge.pieces import filled
 from offbeat_client.edge.report import Clip, Record, Report
-from offbeat_client.edge.spool import Spool
+from offbeat_client.edge.spool import Spool, sample_bytes
 from offbeat_client.edge.text import moments, numbers
 from offbeat_proto import Episode
 
@@ -18,7 +18,7 @@ class Episodes:
     def __init__(self, spool: Spool, journal: Journal, clips: bool) -> None:
         self._spool, self._journal, self._progress, self._clips = spool, journal, journal.progress, clips
         model = journal.model
-        affordable = spool.capacity // 4 // (4 * len(model.channels) + 8 + 64)
+        affordable = spool.capacity // 4 // sample_bytes(len(model.channels), alone=True)
         self._longest = min(max(round(_CLIP_SECONDS * model.rate), _CLIP_SAMPLES), affordable)
         hindsight = model.warmup + model.lag + round((journal.origin.min_episode or 0) * model.rate)
         self.history = min(self._longest + hindsight, affordable)

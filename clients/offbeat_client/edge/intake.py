@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 class Intake:
     def __init__(self, config: Config, source: Source, model: ModelInfo | None, health: Health) -> None:
-        self._source, self._model, self._health = source, model, health
+        self.source, self._model, self._health = source, model, health
         self._announce = True  # A device that opens but stays silent is not news each time.
         self.channels = ChannelMap(config.channels, model.channels if model else (), source)
         self.rate = model.rate if model else source.rate
@@ -36,7 +36,7 @@ class Intake:
 
         offset, last_time: where the stream stands. patient: whether to wait for a source that has failed.
         """
-        source, clock, pause = self._source, None, 0.1
+        source, clock, pause = self.source, None, 0.1
         while not stop.is_set():
             try:
                 need = Need(self.channels.wanted, source.rate or self.rate, self._model, began, offset)
@@ -61,7 +61,7 @@ class Intake:
             pause = min(2 * pause, 2.0)
 
     def _open(self, need: Need, clock: Clock | None, last_time: float | None) -> Clock:
-        source = self._source
+        source = self.source
         layout = source.open(need)
         if self._model:
             self._model.check_rate(layout.rate, "the source")
@@ -77,7 +77,7 @@ class Intake:
         return clock
 
     def _read(self, clock: Clock, stop: threading.Event) -> Iterator[list[Piece]]:
-        source, health, heard = self._source, self._health, time.monotonic()
+        source, health, heard = self.source, self._health, time.monotonic()
         patience = source.timeout or max(source.patience, 5 / clock.rate)
         while not stop.is_set():
             block = source.read()

@@ -40,6 +40,7 @@ class Relay:
         self._journal, self._progress, self._identity = journal, journal.progress, journal.origin.identity
         self._episodes = Episodes(spool, journal, any(courier.sink.wants_clips for courier in couriers))
         self._stream: Stream | None = None
+        # From 0 even after a restart, so that a spool that was left too full is trimmed.
         self._saved_offset, self._saved_at = 0, time.monotonic()
         health.drift, health.last_episode = self._progress.drift, self._progress.episode
 
@@ -48,21 +49,18 @@ class Relay:
         """Samples, lost ones included, that have no verdict yet."""
         return max(self._spool.end - self._progress.reported, 0)
 
-    def run(self, ended: threading.Event, halt: threading.Event) -> None:
-        """Until `halt`; or until all is classified once the source has `ended`, which finishes the stream."""
-        try:
-            while not halt.is_set():
-                if ended.is_set() and not self.waiting:
-                    self.finish()
-                    return
-                try:
-                    self.step()
-                except PASSING as error:
-                    log.warning("samples are kept in the spool until a server takes them: %s", error)
-                    self._health.server_up = False
-                    halt.wait(0.5)
-        finally:
-            self.close()
+    def run(self, ended: threading.Event, halt: threading.Event) -> bool:
+        """True once the source has `ended` and all is classified; False if `halt` comes first."""
+        while not halt.is_set():
+            if ended.is_set() and not self.waiting:
+                return True
+            try:
+                self.step()
+            except PASSING as error:
+                log.warning("samples are kept in the spool until a server takes them: %s", error)
+                self._health.server_up = False
+                halt.wait(0.5)
+        return False
 
     def step(self) -> None:
         """Classifies the next piece, or waits a little for one."""
@@ -112,13 +110,12 @@ class Relay:
                 stream = self._adopt(self._dial(None, None))
             else:
                 stream = stream if checkpoint else self._adopt(stream)
-            self._stream, self._saved_offset, self._health.server_up = stream, stream.offset, True
+            self._stream, self._health.server_up = stream, True
         if self._stream.model.digest != self._journal.model.digest:
             # The new model has been given samples that were told already, and may hold an episode that never was.
             self._stream.close()
             self._stream = None
             self._stream = self._adopt(self._dial(None, None))
-            self._saved_offset = self._stream.offset
         return self._stream
 
     def _adopt(self, stream: Stream) -> Stream:

@@ -42,7 +42,7 @@ class Sink:
         raise NotImplementedError
 
     def deliver(self, message: bytes) -> None:
-        """Returns once the message is safe. Raises DeliveryError, OSError or RefusedError otherwise."""
+        """Returns once it is safe. RefusedError drops it; after DeliveryError, InputError or OSError it waits."""
         raise NotImplementedError
 
     def close(self) -> None:

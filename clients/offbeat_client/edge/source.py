@@ -42,14 +42,14 @@ class Layout:
     rate: the device's own, if it states one.
     jitter: by how many seconds `Block.times` may be off without a sample having been lost.
     modulus: the value at which `Block.counters` wrap to 0, if they do.
-    unix_time: `Block.times` are Unix times for certain. Otherwise their size decides.
+    complete: each lost sample has a row in `Block.missing`, and `Block.times` are Unix times to take as they are.
     """
 
     channels: tuple[str, ...]
     rate: float | None = None
     jitter: float = 0.0
     modulus: int | None = None
-    unix_time: bool = False
+    complete: bool = False
 
 
 @dataclass(frozen=True)

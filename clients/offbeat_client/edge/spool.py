@@ -202,5 +202,10 @@ class Spool:
                 raise SpoolError(f"cannot use the spool {self.folder}: {cause}") from None
 
 
+def sample_bytes(channels: int, alone: bool = False) -> int:
+    """What a sample takes of the capacity: in a long piece, or `alone` in one."""
+    return 8 + 4 * channels + _ROW_BYTES * alone
+
+
 def _size(piece: Piece) -> int:
     return 8 * len(piece.times) + (0 if piece.samples is None else 4 * piece.samples.size) + _ROW_BYTES

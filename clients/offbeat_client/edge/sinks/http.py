@@ -48,8 +48,6 @@ class Endpoint:
             raise DeliveryError(str(error.reason)) from None
         except http.client.HTTPException as error:
             raise DeliveryError(f"the answer was not HTTP ({type(error).__name__})") from None
-        except InputError as error:
-            raise DeliveryError(str(error)) from None
         if not 200 <= status < 300:
             raise (RefusedError if status in _REFUSALS else DeliveryError)(f"the receiver answered {status}")
 

@@ -15,6 +15,7 @@ class MqttSink(Broker, Sink):
     def check(self) -> None:
         if "+" in self.topic or "#" in self.topic:
             raise InputError(f"cannot publish under {self.topic!r}: + and # are for subscribing")
+        self.make_client()
 
     def encode(self, report: Report) -> list[bytes]:
         """A message is the kind of its records, a space, and the payload."""

@@ -14,6 +14,7 @@ from offbeat_client.edge.source import WAIT, Block, Layout, Need, Source
 from offbeat_client.edge.text import is_unix_time, unix_time
 from offbeat_client.readers import ReadOptions
 from offbeat_client.readers.source import Source as Reading
+from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError, suggest
 
 
@@ -38,7 +39,7 @@ class FileSource(Source):
         channels = tuple(dict.fromkeys(need.channels))
         reading = Reading(self.path, self._options, replace(need.model, channels=channels))
         self._blocks = self._play(reading, need)
-        return Layout(channels, unix_time=True)
+        return Layout(channels, complete=True)
 
     def read(self) -> Block | None:
         try:
@@ -47,9 +48,11 @@ class FileSource(Source):
             raise EOFError from None
 
     def _play(self, reading: Reading, need: Need) -> Iterator[Block]:
-        first, rate = unix_time(self.start) if self.start else _dated(reading.start) or need.began, reading.rate
+        dated, rate = _dated(reading.start), reading.rate
+        first = unix_time(self.start) if self.start else dated or need.began
         offset, started = 0, None
-        for samples, real in (part for block in reading.blocks() for part in block.filled()):
+        for samples, real, late in _rows(reading):
+            times = first + (offset + np.arange(len(samples))) / rate + (late if dated else 0.0)
             at = max(need.offset - offset, 0)
             while at < len(samples):
                 stop = len(samples)
@@ -57,9 +60,21 @@ class FileSource(Source):
                     started = started or time.monotonic()
                     time.sleep(WAIT)
                     stop = min(need.offset + int((time.monotonic() - started) * rate) + 1 - offset, stop)
-                yield Block(samples[at:stop], first + (offset + np.arange(at, stop)) / rate, missing=~real[at:stop])
+                yield Block(samples[at:stop], times[at:stop], missing=~real[at:stop])
                 at = stop
             offset += len(samples)
+
+
+def _rows(reading: Reading) -> Iterator[tuple[Array, Array, Array]]:
+    """Samples with the gaps filled, which of them are the file's, and the seconds that each is behind an even pace."""
+    late: Array | None = None
+    for block in reading.blocks():
+        slips = block.steps - (block.missing + 1) / reading.rate
+        late = np.cumsum(np.append(-slips[0] if late is None else late[-1], slips))
+        seen = 0
+        for samples, real in block.filled():
+            yield samples, real, late[seen + np.cumsum(real)]
+            seen += int(real.sum())
 
 
 def _dated(cell: str | float | None) -> float | None:

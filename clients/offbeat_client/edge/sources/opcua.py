@@ -13,7 +13,7 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies
 from asyncua.sync import ThreadLoop
 
-from offbeat_client.edge.credentials import read_secret
+from offbeat_client.edge.credentials import check_login, read_secret
 from offbeat_client.edge.source import SourceError
 from offbeat_client.edge.sources.polling import PolledSource
 from offbeat_proto.errors import InputError
@@ -41,8 +41,10 @@ class OpcUaSource(PolledSource):
             raise InputError("the url must look like opc.tcp://HOST:4840; a password goes in password_file")
         if not self.nodes:
             raise InputError("name at least one channel under nodes")
-        if self.security and not (self.certificate and self.key and self.server_certificate):
-            raise InputError("security needs a certificate, its key, and the server_certificate")
+        check_login(self.username, self.password_file)
+        secure = (self.security, self.certificate, self.key, self.server_certificate)
+        if any(secure) and not all(secure):
+            raise InputError("to sign and encrypt, give all of security, certificate, key and server_certificate")
         for name, node in self.nodes.items():
             try:
                 ua.NodeId.from_string(node)

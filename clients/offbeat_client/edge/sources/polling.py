@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,7 +12,13 @@ from offbeat_proto.errors import InputError
 
 @dataclass(kw_only=True)
 class PolledSource(Source):
-    """It polls on a fixed grid. A poll that overruns misses points of the grid, and those become a gap."""
+    """It polls on a fixed grid. A poll that overruns misses points of the grid, and those become a gap.
+
+    The grid outlasts a connection, so the polls that a break takes are counted too.
+    """
+
+    _started: float = field(default=0.0, init=False)
+    _next: int = field(default=0, init=False)
 
     def connect(self) -> tuple[str, ...]:
         """Returns the names of the channels."""
@@ -25,7 +31,7 @@ class PolledSource(Source):
         if need.rate is None:
             raise InputError("say how many times a second to poll, with source.rate")
         channels = self.connect()
-        self._rate, self._next, self._started = need.rate, 0, time.monotonic()
+        self._rate, self._started = need.rate, self._started or time.monotonic()
         return Layout(channels)
 
     def read(self) -> Block | None:
