@@ -53,6 +53,18 @@ def test_a_files_own_date_is_passed_on(edge, plant, stamp):
     assert edge.records("verdict")[50]["time"] == "2023-11-14T22:13:21.000000Z"
 
 
+def test_a_date_in_another_form_needs_a_start(edge, plant):
+    rows = [
+        [f"14.11.2023 22:13:{20 + at / 50 + 0.002 * (at > 49):.3f}", *row] for at, row in enumerate(plant[1].tolist())
+    ]
+    (edge.folder / "a.csv").write_text("time,flow,level,heat\n" + lines(rows).decode().replace("'", ""))
+    edge.configure({"type": "file", "path": "a.csv", "speed": "full"}, model="plant")
+    assert "source.start" in edge.run().log
+    edge.path.write_text(edge.path.read_text().replace('"a.csv"', '"a.csv", start = 2023-11-14T22:13:20+01:00'))
+    assert "source.start" not in edge.run().log
+    assert edge.records("verdict")[-50]["time"] == "2023-11-14T21:13:21.002000Z"
+
+
 def test_a_files_uneven_times_are_passed_on_across_blocks_and_a_restart(edge, plant):
     model, samples = plant
     samples = np.tile(samples, (700, 1))

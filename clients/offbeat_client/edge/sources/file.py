@@ -1,6 +1,7 @@
 """Plays a recording, as fast as the server takes it or at the pace at which it was recorded."""
 
 import contextlib
+import logging
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
@@ -16,6 +17,8 @@ from offbeat_client.readers import ReadOptions
 from offbeat_client.readers.source import Source as Reading
 from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError, suggest
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(kw_only=True)
@@ -50,9 +53,14 @@ class FileSource(Source):
     def _play(self, reading: Reading, need: Need) -> Iterator[Block]:
         dated, rate = _dated(reading.start), reading.rate
         first = unix_time(self.start) if self.start else dated or need.began
+        timed = reading.start is not None and bool(dated or self.start)
+        if isinstance(reading.start, str) and not timed:
+            log.warning(
+                "%s: its times are not ISO 8601, so records count from now; a config can set source.start", self.path
+            )
         offset, started = 0, None
         for samples, real, late in _rows(reading):
-            times = first + (offset + np.arange(len(samples))) / rate + (late if dated else 0.0)
+            times = first + (offset + np.arange(len(samples))) / rate + (late if timed else 0.0)
             at = max(need.offset - offset, 0)
             while at < len(samples):
                 stop = len(samples)
