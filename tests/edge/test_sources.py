@@ -53,6 +53,14 @@ def test_a_files_own_date_is_passed_on(edge, plant, stamp):
     assert edge.records("verdict")[50]["time"] == "2023-11-14T22:13:21.000000Z"
 
 
+def test_a_spreadsheets_count_of_days_is_a_date(edge, plant):
+    rows = [[45_244.5 + at / 50 / 86_400, *row] for at, row in enumerate(plant[1].tolist())]
+    (edge.folder / "a.csv").write_bytes(b"time,flow,level,heat\n" + lines(rows))
+    source = {"type": "file", "path": "a.csv", "speed": "full", "options": {"time_unit": "days"}}
+    edge.configure(source, model="plant").run()
+    assert edge.records("verdict")[26]["time"].startswith("2023-11-14T12:00:00.5")
+
+
 def test_a_date_in_another_form_needs_a_start(edge, plant):
     rows = [
         [f"14.11.2023 22:13:{20 + at / 50 + 0.002 * (at > 49):.3f}", *row] for at, row in enumerate(plant[1].tolist())

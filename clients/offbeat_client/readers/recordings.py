@@ -9,7 +9,7 @@ import numpy as np
 from offbeat_client.readers import tags
 from offbeat_client.readers.cells import carried
 from offbeat_client.readers.options import ReadOptions
-from offbeat_client.readers.source import Source
+from offbeat_client.readers.signal_file import SignalFile
 from offbeat_client.readers.spans import Timeline
 from offbeat_proto import ModelInfo, Recording
 from offbeat_proto.arrays import Array
@@ -26,8 +26,8 @@ def read_recordings(
     With a `model`, they have its channels in its order, and a file that states no rate is taken to be at the model's.
     """
     path, options = Path(path), options or ReadOptions()
-    source = Source(path, options, model)
-    blocks = list(source.blocks(tagged=True))
+    file = SignalFile(path, options, model)
+    blocks = list(file.blocks(tagged=True))
     samples = np.concatenate([block.samples for block in blocks])
     missing = np.concatenate([block.missing for block in blocks])
     seconds = np.cumsum(np.concatenate([block.steps for block in blocks]))
@@ -35,7 +35,7 @@ def read_recordings(
     del blocks
     if missing.sum() > max(_MOST_FILL, len(samples)):
         raise InputError(f"{path} has gaps far longer than its signal; split it there, or add --gaps close")
-    timeline = Timeline(path, source.rate, np.maximum.accumulate(seconds - seconds[0]), source.start)
+    timeline = Timeline(path, file.rate, np.maximum.accumulate(seconds - seconds[0]), file.start)
     found = tags.gather(timeline, columns, options)
     labels = found.get("label")
     groups, environments = (_for_each_row(found.get(tag, ""), len(samples)) for tag in ("group", "environment"))
@@ -46,10 +46,10 @@ def read_recordings(
         recordings.append(
             Recording(
                 _spread(samples[start:stop], gaps, np.nan),
-                source.rate,
+                file.rate,
                 _spread(labels[start:stop], gaps, "") if isinstance(labels, np.ndarray) else labels,
                 groups[start] or None,
-                source.channels,
+                file.channels,
                 environments[start] or None,
             )
         )
@@ -61,8 +61,7 @@ def stream_samples(path: Path | str, model: ModelInfo, options: ReadOptions | No
 
     The file is opened, and its channels and rate are checked, before this returns.
     """
-    source = Source(Path(path), options or ReadOptions(), model)
-    return (piece for block in source.blocks() for piece, _ in block.filled())
+    return (piece for piece, _ in SignalFile(Path(path), options or ReadOptions(), model).filled())
 
 
 def read_samples(path: Path | str, model: ModelInfo, options: ReadOptions | None = None) -> Array:

@@ -17,7 +17,7 @@ from offbeat.cli.reading import reads_signals
 from offbeat.model import load
 from offbeat.plugin import Array
 from offbeat_client.readers import ReadOptions
-from offbeat_client.readers.source import Source
+from offbeat_client.readers.signal_file import SignalFile
 from offbeat_proto import Status, Verdicts
 from offbeat_proto.text import cell
 
@@ -35,9 +35,7 @@ def predict(
     """Classify a file as one stream. Writes CSV to standard output, a row for each of the file's."""
     model = load(bundle)
     stream = model.stream(false_alarm_rate=false_alarm_rate, posteriors=posteriors, details=details)
-    pieces: Iterable[tuple[Array, Array]] = (
-        piece for block in Source(file, reading, model.info).blocks() for piece in block.filled()
-    )
+    pieces: Iterable[tuple[Array, Array]] = SignalFile(file, reading, model.info).filled()
     decoded = None
     if decode:
         pieces = list(pieces)

@@ -14,11 +14,14 @@ import numpy as np
 from offbeat_client.edge.source import WAIT, Block, Layout, Need, Source
 from offbeat_client.edge.text import is_unix_time, unix_time
 from offbeat_client.readers import ReadOptions
-from offbeat_client.readers.source import Source as Reading
+from offbeat_client.readers.signal_file import SignalFile
 from offbeat_proto.arrays import Array
 from offbeat_proto.errors import InputError, suggest
 
 log = logging.getLogger(__name__)
+
+_SPREADSHEET_1970 = 25_569 * 86_400
+"""Seconds from a spreadsheet's day 0 to Unix's."""
 
 
 @dataclass(kw_only=True)
@@ -40,8 +43,8 @@ class FileSource(Source):
         if need.model is None:
             raise InputError("a file is a recording already; to record, name a live source")
         channels = tuple(dict.fromkeys(need.channels))
-        reading = Reading(self.path, self._options, replace(need.model, channels=channels))
-        self._blocks = self._play(reading, need)
+        file = SignalFile(self.path, self._options, replace(need.model, channels=channels))
+        self._blocks = self._play(file, need)
         return Layout(channels, complete=True)
 
     def read(self) -> Block | None:
@@ -50,16 +53,16 @@ class FileSource(Source):
         except StopIteration:
             raise EOFError from None
 
-    def _play(self, reading: Reading, need: Need) -> Iterator[Block]:
-        dated, rate = _dated(reading.start), reading.rate
+    def _play(self, file: SignalFile, need: Need) -> Iterator[Block]:
+        dated, rate = _dated(file.start, self._options), file.rate
         first = unix_time(self.start) if self.start else dated or need.began
-        timed = reading.start is not None and bool(dated or self.start)
-        if isinstance(reading.start, str) and not timed:
+        timed = file.start is not None and bool(dated or self.start)
+        if isinstance(file.start, str) and not timed:
             log.warning(
                 "%s: its times are not ISO 8601, so records count from now; a config can set source.start", self.path
             )
         offset, started = 0, None
-        for samples, real, late in _rows(reading):
+        for samples, real, late in _rows(file):
             times = first + (offset + np.arange(len(samples))) / rate + (late if timed else 0.0)
             at = max(need.offset - offset, 0)
             while at < len(samples):
@@ -73,11 +76,11 @@ class FileSource(Source):
             offset += len(samples)
 
 
-def _rows(reading: Reading) -> Iterator[tuple[Array, Array, Array]]:
+def _rows(file: SignalFile) -> Iterator[tuple[Array, Array, Array]]:
     """Samples with the gaps filled, which of them are the file's, and the seconds that each is behind an even pace."""
     late: Array | None = None
-    for block in reading.blocks():
-        slips = block.steps - (block.missing + 1) / reading.rate
+    for block in file.blocks():
+        slips = block.steps - (block.missing + 1) / file.rate
         late = np.cumsum(np.append(-slips[0] if late is None else late[-1], slips))
         seen = 0
         for samples, real in block.filled():
@@ -85,10 +88,12 @@ def _rows(reading: Reading) -> Iterator[tuple[Array, Array, Array]]:
             seen += int(real.sum())
 
 
-def _dated(cell: str | float | None) -> float | None:
+def _dated(cell: str | float | None, options: ReadOptions) -> float | None:
     """The Unix time in a cell of a time column. None if it has no date, as seconds since the recording began."""
     if isinstance(cell, str):
         with contextlib.suppress(ValueError):
             return unix_time(datetime.fromisoformat(cell))
         return None
+    if cell is not None and options.time_unit == "days" and cell > _SPREADSHEET_1970:
+        cell -= _SPREADSHEET_1970
     return cell if cell is not None and is_unix_time(cell) else None

@@ -13,6 +13,7 @@ import numpy as np
 from offbeat_client.edge.settings import Count
 from offbeat_client.edge.source import Block, Layout, Need, Source
 from offbeat_client.edge.text import unix_time
+from offbeat_client.readers.times import SECONDS
 from offbeat_proto.errors import InputError, suggest
 from offbeat_proto.recording import channel_key
 
@@ -21,7 +22,6 @@ log = logging.getLogger(__name__)
 Row: TypeAlias = list[float] | None
 """A value for each column, or None for a sample that could not be read."""
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SEPARATOR = {".": re.compile(r" *[,;\t] *| +"), ",": re.compile(r" *[;\t] *| +")}
 _NAMED = re.compile(r"([^\W\d][^:=]*)[:=](.*)")
 
@@ -89,7 +89,7 @@ class RowSource(Source):
         if value is None or value == "" or not self._names[column]:
             return math.nan
         if column == self._time and isinstance(value, str) and value[4:5] == "-":
-            return unix_time(datetime.fromisoformat(value)) / _SECONDS[self.time_unit]
+            return unix_time(datetime.fromisoformat(value)) / SECONDS[self.time_unit]
         return float(value)
 
     def block(self, rows: Sequence[Row]) -> Block | None:
@@ -102,7 +102,7 @@ class RowSource(Source):
         values = np.array([row or [math.nan] * len(self._keys) for row in rows])
         return Block(
             values[:, self._signals],
-            None if self._time is None else values[:, self._time] * _SECONDS[self.time_unit],
+            None if self._time is None else values[:, self._time] * SECONDS[self.time_unit],
             None if self._counter is None else values[:, self._counter].astype(np.int64),
             np.array([row is None for row in rows]),
         )

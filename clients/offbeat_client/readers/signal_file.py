@@ -40,7 +40,7 @@ class Block:
             yield piece, real
 
 
-class Source:
+class SignalFile:
     """With a `model`, the channels are the model's in its order, and the rate is checked against its own.
 
     start: the first cell of the time column, as seconds if its unit is known, or else as text.
@@ -86,6 +86,10 @@ class Source:
             missing, steps = self._clock.advance(table, fresh)
             samples = as_samples(np.column_stack([table.numbers(column) for column in self._columns]))
             yield Block(samples, missing, steps * (self._clock.period or 1 / self.rate), tags)
+
+    def filled(self) -> Iterator[tuple[Array, Array]]:
+        """`Block.filled`, of each block in turn."""
+        return (piece for block in self.blocks() for piece in block.filled())
 
 
 def _dated(tables: Iterator[Table], time: int, date: int) -> Iterator[Table]:
