@@ -13,7 +13,7 @@ demo: $(VENV)/.demo $(VENV)/.kernels
 	$(BIN)/offbeat demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 benchmarks: install
 	$(BIN)/python -m benchmarks

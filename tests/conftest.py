@@ -18,6 +18,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_install.py", "test_docs.py"))
+
+
 @pytest.fixture(scope="session")
 def data():
     """Finds a public data set. A missing one skips the test, but fails it in CI."""
