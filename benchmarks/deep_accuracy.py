@@ -7,6 +7,7 @@ part again and leaves its test part alone: choose options that way.
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -48,8 +49,9 @@ def bearings() -> Table:
     *trained, tested = range(3 if DEVELOPMENT else 4)
     training = [each for load in trained for each in datasets.bearings("007", load)]
     test, rows = datasets.bearings("007", tested) + datasets.bearings("021", tested), []
-    for title, recipe in variants("vibration", "mixture", "dtcn").items():
-        model = offbeat.train(recipe, training)
+    models = {title: offbeat.train(each, training) for title, each in variants("vibration", "mixture", "dtcn").items()}
+    models["baseline: shrunk Gaussians on the same frames"] = baselines.shrunk_gaussians("vibration", training)
+    for title, model in models.items():
         results = [(model.predict(each)[6000:], each.sample_labels()[6000:]) for each in test]
         rates = scoring.measure(results)
         rows.append([title, *(f"{share:.1%}" for share in (rates.accuracy, rates.unlearned, rates.false_alarms))])
@@ -81,7 +83,7 @@ def activities() -> Table:
         flags = [f"{share:.1%}" if "`" in title else "" for share in (rates.unlearned, rates.false_alarms)]
         rows.append([title, f"{rates.accuracy:.1%}", *flags])
     settled = [relabelled(each, each.labels == np.roll(each.labels, CONTEXT - 1)) for each in training]
-    peer = baselines.WindowForest(settled, baselines.statistics, CONTEXT, 16)
+    peer = baselines.Windowed(settled, baselines.statistics, CONTEXT, 16)
     accuracy = scoring.accuracy(np.concatenate([peer.names(each) for each in test]), truth)
     rows.append(["baseline: random forest on window statistics", f"{accuracy:.1%}", "", ""])
     return ["model", "accuracy", "transitions flagged", "false alarms"], rows
@@ -104,7 +106,7 @@ def bonn() -> Table:
         context = f"{(model.info.warmup + 1) / model.rate:.1f} s"
         rows.append([title, bonn_accuracy(lambda each, model=model: model.predict(each).names, test), context])
     for length in (534, 1042):
-        peer = baselines.WindowForest(training, baselines.band_power(173.61, EEG_BANDS), length, 87)
+        peer = baselines.Windowed(training, baselines.band_power(173.61, EEG_BANDS), length, 87)
         rows.append(
             ["baseline: random forest on band power", bonn_accuracy(peer.names, test), f"{length / 173.61:.1f} s"]
         )
@@ -122,7 +124,7 @@ def freezes() -> Table:
     }
     features = baselines.band_power(64, [0.5, 1.5, 3, 5, 8, 12, 20, 33])
     contenders["baseline: random forest on band power, 2 s"] = lambda training: (
-        baselines.WindowForest(training, features, 128, 32).posteriors
+        baselines.Windowed(training, features, 128, 32).posteriors
     )
     truth, rows = np.concatenate([each.labels[256:] for each in everyone]), []
     for title, train in contenders.items():
@@ -160,7 +162,7 @@ def heart_sounds() -> Table:
     bands = baselines.band_power(8000, [20, 50, 80, 110, 150, 200, 260, 340, 450, 600, 800, 1100, 1500, 2000])
 
     def summary(clip: Recording) -> np.ndarray:
-        frames = bands(np.lib.stride_tricks.sliding_window_view(clip.samples, 256, axis=0)[::128])
+        frames = bands(baselines.slide(clip, 256, 128))
         return np.concatenate([frames.mean(axis=0), frames.std(axis=0), *np.quantile(frames, [0.1, 0.5, 0.9], axis=0)])
 
     peer = baselines.forest(list(map(summary, training)), [each.labels for each in training])
@@ -180,33 +182,38 @@ def eye_state() -> Table:
     # Its four spikes are held over, which keeps every window in step with its fold.
     wild = np.abs(recording.samples - np.median(recording.samples, axis=0)).max(axis=1) > 1000
     recording.samples[wild] = recording.samples[np.flatnonzero(wild) - 1]
-    for steps in (1, 2, 5):
-        options = {
-            "window": 0.125,
-            "slide": 0.0625,
-            "layers": [20, 20, 20],
-            "time_steps": steps,
-            "patience": 0,
-            "dropout": 0,
-        }
-        recipe, cells = (
-            Recipe(models={"dtcn": {**options, "epochs": 200, "learning_rate": 0.01}}, training={"folds": 2}),
-            [],
-        )
+    contenders = [
+        (f"`dtcn`, {steps} time step{'s' * (steps > 1)}", partial(_eye_network, steps), 16 * steps, published)
+        for steps, published in {1: "91.1%", 2: "95.0%", 5: "99.3%"}.items()
+    ]
+    for title, predict, reach, published in [*contenders, ("baseline: MLP on one window", _eye_perceptron, 16, "")]:
+        cells = []
         for kind, fold_of in folds.items():
             said = np.full(len(recording), "", recording.labels.dtype)
             for fold in range(10):
                 held = fold_of == fold
                 near = np.convolve(held, np.ones(161), "same") > 0 if kind == "blocks" else held
-                said[held] = offbeat.train(recipe, relabelled(recording, ~near)).predict(recording).names[held]
-            reach = 16 + 16 * (steps - 1)
+                said[held] = predict(relabelled(recording, ~near))[held]
             pooled = np.where(np.convolve(recording.labels == "1", np.ones(reach))[: len(said)] > reach / 2, "1", "0")
             truths = [pooled, recording.labels] if kind == "shuffled" else [recording.labels]
             cells += [f"{scoring.accuracy(said[79::8], truth[79::8]):.1%}" for truth in truths]
-        rows.append(
-            [f"`dtcn`, {steps} time step{'s' * (steps > 1)}", *cells, {1: "91.1%", 2: "95.0%", 5: "99.3%"}[steps]]
-        )
+        rows.append([title, *cells, published])
     return ["model", "shuffled, pooled label", "shuffled", "blocks of time", "the thesis, shuffled"], rows
+
+
+def _eye_network(steps: int, recording: Recording) -> np.ndarray:
+    """Learns from the labelled samples, and names them all."""
+    shape = {"window": 0.125, "slide": 0.0625, "layers": [20, 20, 20], "time_steps": steps}
+    descent = {"patience": 0, "dropout": 0, "epochs": 200, "learning_rate": 0.01}
+    recipe = Recipe(models={"dtcn": shape | descent}, training={"folds": 2})
+    return offbeat.train(recipe, recording).predict(recording).names
+
+
+def _eye_perceptron(recording: Recording) -> np.ndarray:
+    def flat(windows: np.ndarray) -> np.ndarray:
+        return windows.reshape(len(windows), -1)
+
+    return baselines.Windowed([recording], flat, 16, 8, baselines.perceptron).names(recording)
 
 
 def main() -> None:

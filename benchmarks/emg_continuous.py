@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import offbeat
-from benchmarks import datasets
+from benchmarks import baselines, datasets
 from benchmarks.report import publish
 from offbeat import Model, Recording, scoring
 from offbeat.errors import CalibrationError
@@ -98,6 +98,9 @@ def main() -> None:
             ]
             calibrated.append([title, *cells(results), f"{max(each[3] for each in results):.1%}"])
         drift.append([f"`{name}`", *notices(models, 0), *notices(models, 2)])
+    peers = [(baselines.shrunk_gaussians("emg", training), test) for training, test in pairs]
+    results = [measure(model, test, list(map(scored_labels, test))) for model, test in peers]
+    rows.append(["baseline: shrunk Gaussians on the same frames", *cells(results)])
     header = ["model", "AUROC", "learned", "unlearned", "false alarms", "false episodes a minute"]
     suffix = "-development" * development
     publish("emg-continuous" + suffix, header, rows)

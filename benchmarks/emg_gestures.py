@@ -10,33 +10,16 @@ from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import offbeat
 from benchmarks import datasets
+from benchmarks.baselines import MarginLda
 from benchmarks.report import publish
 from offbeat import Model, Recipe, Recording, Registry, scoring
-from offbeat.plugin import Classifier
 from offbeat.recipe import read_recipe
 
 LEARNED = ("0", "1", "2", "3", "4")
 UNSCORED = 100
-
-
-class MarginLda(Classifier):
-    """The field's baseline: LDA, rejecting where its two best classes are close."""
-
-    name = "margin-lda"
-
-    def fit(self, data):
-        lda = LinearDiscriminantAnalysis().fit(*data.labelled())
-        return {"weights": lda.coef_, "bias": lda.intercept_}
-
-    def step(self, frames, state):
-        logits = frames @ self.parameters["weights"].T + self.parameters["bias"]
-        ranked = np.sort(logits, axis=1)
-        odds = np.exp(logits - ranked[:, -1:])
-        return odds / odds.sum(axis=1, keepdims=True), ranked[:, -2] - ranked[:, -1]
 
 
 def contenders() -> dict[str, Callable[[list[Recording]], Model]]:

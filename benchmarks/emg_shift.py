@@ -9,9 +9,9 @@ import warnings
 import numpy as np
 
 import offbeat
-from benchmarks import datasets
+from benchmarks import baselines, datasets
 from benchmarks.report import publish
-from offbeat import scoring
+from offbeat import Recording, scoring
 from offbeat.errors import CalibrationError
 
 UNSCORED = 100
@@ -39,26 +39,49 @@ def trial(model: offbeat.Model, subject: int, block: str, calibrated: str) -> li
     return [rates.accuracy, rates.false_alarms, refused]
 
 
+def log_envelope(recordings: list[Recording], turn: float = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The baseline's frames, one for each scored sample, moved `turn` places round the armband; and their labels."""
+    parts = [np.abs(baselines.slide(each, 80, 1)[UNSCORED - 79 :]).mean(axis=2) for each in recordings]
+    levels, (whole, part) = np.concatenate(parts), divmod(turn, 1)
+    turned = (1 - part) * np.roll(levels, int(whole), axis=1) + part * np.roll(levels, int(whole) + 1, axis=1)
+    return np.log1p(turned), np.repeat([each.labels for each in recordings], list(map(len, parts)))
+
+
+def baseline_trial(training: list[Recording], subject: int, block: str) -> list[float]:
+    """Accuracy of shrunk Gaussians: turned as best fits gesture 4, and then with their means from every gesture."""
+    lesson, labels = log_envelope(datasets.shifted(subject, block, [0]))
+    frames, truth = log_envelope(datasets.shifted(subject, block, [1]))
+    means, covariances = max(
+        (baselines.gaussians(*log_envelope(training, turn)) for turn in np.arange(-2, 2.5, 0.5)),
+        key=lambda each: baselines.log_densities(lesson[labels == "4"], *each)[:, 4].sum(),
+    )
+    return [
+        scoring.accuracy(baselines.log_densities(frames, each, covariances).argmax(axis=1).astype(str), truth)
+        for each in (means, baselines.gaussians(lesson, labels)[0])
+    ]
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     development = "--development" in sys.argv
-    subjects, figures = range(0, 10, 1 + development), {title: [] for title in CONTENDERS}
-    for subject in subjects:
+    figures, peers, blocks = {title: [] for title in CONTENDERS}, [], [f"trial_{at}" for at in range(1, 5)]
+    for subject in range(0, 10, 1 + development):
         training = datasets.shifted(subject, "training", range(5))
         models = {name: offbeat.train(name, training) for name in ("emg", "emg-shift")}
         for title, (name, calibrated) in CONTENDERS.items():
-            figures[title].append([trial(models[name], subject, f"trial_{at}", calibrated) for at in range(1, 5)])
+            figures[title].append([trial(models[name], subject, block, calibrated) for block in blocks])
+        peers.append([baseline_trial(training, subject, block) for block in blocks])
+
+    def means(accuracy: np.ndarray) -> list[str]:
+        return [f"{accuracy.mean():.1%}", "" if development else f"{accuracy[1::2].mean():.1%}"]
+
     rows = []
     for title, each in figures.items():
         (accuracy, flagged, refused), given = np.transpose(each, (2, 0, 1)), len(CONTENDERS[title][1])
-        shares = accuracy.mean(), np.nan if development else accuracy[1::2].mean(), flagged.mean()
-        rows.append(
-            [
-                title,
-                *(f"{share:.1%}" for share in shares),
-                f"{refused.sum():.0f} of {given * refused.size}" * bool(given),
-            ]
-        )
+        refusals = f"{refused.sum():.0f} of {given * refused.size}" * bool(given)
+        rows.append([title, *means(accuracy), f"{flagged.mean():.1%}", refusals])
+    for lesson, accuracy in zip(("one gesture", "one repetition of each"), np.moveaxis(peers, 2, 0), strict=True):
+        rows.append([f"baseline, {lesson}", *means(accuracy), "", ""])
     header = ["model", "accuracy", "the same, odd-numbered subjects", "flagged", "calibrations refused"]
     publish("emg-shift" + "-development" * development, header, rows)
 
